@@ -1,0 +1,40 @@
+"""Predictive control of bioreactors: the package behind the book.
+
+The closed loop, its result and the errors stand here. Plants, estimators, controllers, fits,
+figures and the four papers are in the subpackages.
+"""
+
+from ._errors import (
+    BioreactorError,
+    DataError,
+    DivergenceError,
+    InfeasibleError,
+    RunError,
+    SettingsError,
+    SolverError,
+)
+from ._interfaces import Controller, Estimate, Estimator, Move, Observation, Plant
+from ._schedules import steps
+from ._sweep import Outcome, sweep
+from .simulation import Run, simulate
+
+__all__ = [
+    "BioreactorError",
+    "Controller",
+    "DataError",
+    "DivergenceError",
+    "Estimate",
+    "Estimator",
+    "InfeasibleError",
+    "Move",
+    "Observation",
+    "Outcome",
+    "Plant",
+    "Run",
+    "RunError",
+    "SettingsError",
+    "SolverError",
+    "simulate",
+    "steps",
+    "sweep",
+]

@@ -1,0 +1,1 @@
+"""The subcommands of ``bioreactor-mpc``, one a module."""

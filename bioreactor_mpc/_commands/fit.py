@@ -1,0 +1,7 @@
+"""``bioreactor-mpc fit``."""
+
+from typing import Any
+
+
+def register(commands: Any) -> None:
+    """Add this command's parser."""

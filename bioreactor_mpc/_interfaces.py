@@ -1,0 +1,151 @@
+"""What plants, estimators and controllers say to the closed loop, and hear from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import Array
+from ._errors import SettingsError
+
+
+@dataclass(slots=True, kw_only=True)
+class Estimate:
+    """What an estimator believes at one sample.
+
+    Attributes
+    ----------
+    state : ndarray
+        The estimate of the model's states.
+    parameters : mapping
+        The estimated parameters, by name.
+    signals : mapping
+        Numbers to record in the run, by name. A name ``X_hat`` gets the unit of ``X``.
+    fallback : str
+        The name of the fallback used at this sample, if any.
+    """
+
+    state: Array
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    signals: Mapping[str, float] = field(default_factory=dict)
+    fallback: str = ""
+
+
+@dataclass(slots=True, kw_only=True)
+class Observation:
+    """All that a controller may know at one sample. The plant's true state is not in it.
+
+    Attributes
+    ----------
+    measurement : ndarray
+        The outputs, with noise, sampled just before the input moves.
+    previous_input : ndarray
+        The input held up to now.
+    references : ndarray or None
+        The reference for the whole batch, one row a sample and one column an output.
+    step, batch : int
+        The sample within the batch, from 0, and the batch, from 1.
+    estimate : Estimate or None
+        The estimator's answer, if the loop has an estimator.
+    """
+
+    measurement: Array
+    previous_input: Array
+    references: Array | None = None
+    step: int = 0
+    batch: int = 1
+    estimate: Estimate | None = None
+
+    @property
+    def reference(self) -> Array:
+        """The reference now, one number an output."""
+        references = self._references()
+        return references[min(self.step, len(references) - 1)]
+
+    def preview(self, horizon: int) -> Array:
+        """The reference at the next `horizon` samples, held at its last value past the end."""
+        rows = np.arange(self.step + 1, self.step + 1 + horizon)
+        return self._references().take(rows, axis=0, mode="clip")
+
+    def _references(self) -> Array:
+        if self.references is None:
+            raise SettingsError("reference is missing, and this controller needs one.")
+        return self.references
+
+
+@dataclass(slots=True)
+class Move:
+    """A controller's answer at one sample.
+
+    Attributes
+    ----------
+    input : array_like
+        The input to hold until the next sample.
+    status : str
+        How it was found: ``"optimal"`` from a checked solve, ``"explicit"`` from a formula.
+    fallback : str
+        The name of the fallback used at this sample, if any.
+    signals : mapping
+        Numbers to record in the run, by name; the same names at every sample.
+    """
+
+    input: ArrayLike
+    status: str = field(default="explicit", kw_only=True)
+    fallback: str = field(default="", kw_only=True)
+    signals: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+
+
+class Controller(Protocol):
+    """Settings from which a control law can be started any number of times."""
+
+    @property
+    def sample_time(self) -> float:
+        """The time between moves, in the plant's time unit."""
+
+    def start(self) -> Callable[[Observation], Move]:
+        """A fresh control law, which keeps its own memory from sample to sample."""
+
+
+class Estimator(Protocol):
+    """Settings from which a filter can be started any number of times."""
+
+    @property
+    def sample_time(self) -> float:
+        """The time between measurements, in the plant's time unit."""
+
+    def start(self) -> Callable[[Observation], Estimate]:
+        """A fresh filter, which keeps its own memory from sample to sample."""
+
+
+class Plant(Protocol):
+    """A process that can be sampled. Vectors follow the order of the names."""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states."""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the manipulated inputs."""
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the measured outputs. An output may be a state."""
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The nominal value of everything that a disturbance may change."""
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The unit of each signal that has one, and of time under ``"t"``."""
+
+    def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
+        """The state after `input` and `parameters` have been held for `duration`."""
+
+    def measure(self, state: Array, input: Array, parameters: Array) -> Array:
+        """The outputs at `state`, while `input` is still held."""

@@ -1,0 +1,43 @@
+"""Inputs that are fixed in advance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+from .. import _checks
+from .._interfaces import Move, Observation
+from .._schedules import Schedule
+
+__all__ = ["OpenLoop"]
+
+
+@dataclass(frozen=True)
+class OpenLoop:
+    """Plays back an input without looking at the plant, for step tests and the like.
+
+    Parameters
+    ----------
+    input : array_like or function of time
+        The input to apply; see `steps`.
+    sample_time : float
+        The time between samples.
+    """
+
+    input: Schedule
+    _: KW_ONLY
+    sample_time: float
+
+    def __post_init__(self) -> None:
+        _checks.positive("sample_time", self.sample_time)
+        if not callable(self.input):
+            _checks.array("input", self.input)
+
+    def start(self) -> Callable[[Observation], Move]:
+        """A fresh control law."""
+
+        def law(seen: Observation) -> Move:
+            time = seen.step * self.sample_time
+            return Move(self.input(time) if callable(self.input) else self.input)
+
+        return law

@@ -1,0 +1,121 @@
+"""Drawing panels with matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .. import _checks
+from .._errors import SettingsError
+from ._panels import Panel, colours
+from ._style import COLOURS, figure
+
+__all__ = ["draw"]
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "line": {"linewidth": 1.9},
+    "dashed": {"linewidth": 1.4, "linestyle": (0, (5, 3))},
+    "dotted": {"linewidth": 2.0, "linestyle": (0, (1, 1.5))},
+    "stairs": {"linewidth": 1.7, "drawstyle": "steps-post"},
+    "points": {"linestyle": "none", "marker": "o", "markeredgewidth": 0},
+}
+_LEGEND_CHARACTERS = 66  # that fit across the figure
+
+
+def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Figure:
+    """A figure of panels, one above the other. `height` is in inches.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc.display import Curve, Panel
+    >>> fig = draw(Panel([Curve([0, 1], [2, 3])], xlabel="time (h)", ylabel="X (g/L)"))
+    >>> fig.axes[0].get_ylabel()
+    'X (g/L)'
+    """
+    stack = [panels] if isinstance(panels, Panel) else list(panels)
+    if not stack or not all(isinstance(panel, Panel) for panel in stack):
+        raise SettingsError("panels must be a Panel, or a list of at least one.")
+    shared = len({(panel.xlabel, panel.xlim) for panel in stack}) == 1
+    fig, axes = figure(len(stack), height=height, sharex=shared, squeeze=False)
+    explained: set[tuple[str, str]] = set()
+    for index, (ax, panel) in enumerate(zip(axes[:, 0], stack, strict=True)):
+        _draw_panel(ax, panel, label_events=index == 0 or panel.events != stack[0].events)
+        if not shared or index == len(stack) - 1:
+            ax.set_xlabel(panel.xlabel)
+        entries = {(c.label, k) for c, k in zip(panel.curves, colours(panel), strict=True)}
+        # A curve whose label and colour were explained above needs no second legend.
+        if {entry for entry in entries if entry[0]} - explained:
+            _legend(ax)
+        explained |= entries
+    fig.align_ylabels()
+    return fig
+
+
+def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
+    for curve, colour in zip(panel.curves, colours(panel), strict=True):
+        size = 6.0 if np.size(curve.x) <= 40 else 3.0
+        style = _STYLES[curve.style]
+        ax.plot(curve.x, curve.y, color=colour, label=curve.label, markersize=size, **style)
+    ax.set_ylabel(panel.ylabel)
+    if panel.log:
+        ax.set_yscale("log")
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    if all(curve.style != "points" or np.size(curve.x) > 40 for curve in panel.curves):
+        ax.margins(x=0)
+    if panel.xlim:
+        ax.set_xlim(panel.xlim)
+    if panel.ylim:
+        ax.set_ylim(panel.ylim)
+    if panel.bounds:
+        _shade(ax, panel)
+    for position, label in panel.events.items():
+        ax.axvline(position, color=COLOURS["grey"], linewidth=1.0, linestyle=":", zorder=1)
+        if label_events:
+            ax.annotate(
+                label,
+                (position, 1),
+                xycoords=ax.get_xaxis_transform(),
+                xytext=(3, -2),
+                textcoords="offset points",
+                va="top",
+                fontsize=9.5,
+                color="#555555",
+                bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1},
+            )
+
+
+def _shade(ax: Axes, panel: Panel) -> None:
+    """Shade beyond each bound. A bound far from the data stays out of view."""
+    lower, upper = (float(side[0]) for side in _checks.bounds("bounds", panel.bounds, 1))
+    bottom, top = ax.get_ylim()
+    if panel.ylim is None and not panel.log:
+        span = top - bottom
+        if lower > bottom - span:
+            bottom = min(bottom, lower - 0.07 * span)
+        if upper < top + span:
+            top = max(top, upper + 0.07 * span)
+    for start, stop in ((bottom, lower), (upper, top)):
+        if start < stop:
+            ax.axhspan(start, stop, color=COLOURS["grey"], alpha=0.22, linewidth=0)
+    ax.set_ylim(bottom, top)
+
+
+def _legend(ax: Axes) -> None:
+    """A legend above the axes, where it hides no data, in as few rows as fit."""
+    widths = [len(label) + 7 for label in ax.get_legend_handles_labels()[1]]
+    fits = sum(widths) <= _LEGEND_CHARACTERS
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=len(widths) if fits else max(_LEGEND_CHARACTERS // max(widths), 1),
+        frameon=False,
+        fontsize=10.5,
+        borderaxespad=0,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )

@@ -1,0 +1,78 @@
+"""A paper's scenario: every value with its unit and its origin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, Self
+
+from .. import _checks
+from .._errors import SettingsError
+from ..display._tables import Table
+
+Origin = Literal["paper", "corrected", "assumed", "calibrated"]
+_ORIGINS = ("paper", "corrected", "assumed", "calibrated")
+
+
+def parameter(
+    default: Any,
+    unit: str,
+    origin: Origin,
+    meaning: str,
+    check: Callable[[str, Any], Any] = _checks.positive,
+) -> Any:
+    """A field of a scenario. Its value is a float, an int, a string or a tuple of floats.
+
+    `check` takes the field's name and the value, or each entry of a tuple in turn.
+    """
+    _checks.choice("origin", origin, _ORIGINS)
+    notes = {"unit": unit, "origin": origin, "meaning": meaning, "check": check}
+    return field(default=default, metadata=notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """Base class of the scenarios, whose fields are all made by `parameter`."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value, check = getattr(self, item.name), item.metadata["check"]
+            if not isinstance(item.default, tuple):
+                object.__setattr__(self, item.name, check(item.name, value))
+                continue
+            if not hasattr(value, "__len__") or len(value) != len(item.default):
+                raise SettingsError(
+                    f"{item.name} must hold {len(item.default)} numbers, not {value!r}."
+                )
+            object.__setattr__(self, item.name, tuple(check(item.name, v) for v in value))
+
+    def table(self, *origins: Origin) -> Table:
+        """The values, or only those of the given origins, with unit, origin and meaning."""
+        rows = []
+        for item in fields(self):
+            value, notes = getattr(self, item.name), item.metadata
+            origin = notes["origin"] if value == item.default else "changed"
+            if not origins or notes["origin"] in origins:
+                values = value if isinstance(value, tuple) else (value,)
+                text = ", ".join(v if isinstance(v, str) else f"{v:g}" for v in values)
+                amount = f"{text} {notes['unit']}".rstrip()
+                rows.append((f"`{item.name}`", amount, origin, notes["meaning"]))
+        return Table(["Name", "Value", "Origin", "Meaning"], rows)
+
+    def _with_text(self, changes: Mapping[str, str]) -> Self:
+        """A copy with values read from text, as a command line gives them."""
+        defaults = {item.name: item.default for item in fields(self)}
+        _checks.known("--set", changes, defaults)
+        return replace(self, **{k: _parse(k, text, defaults[k]) for k, text in changes.items()})
+
+
+def _parse(name: str, text: str, default: Any) -> Any:
+    try:
+        if isinstance(default, tuple):
+            return tuple(float(part) for part in text.split(","))
+        return type(default)(text)
+    except ValueError:
+        wanted = {tuple: "numbers separated by commas", int: "a whole number"}
+        raise SettingsError(
+            f"{name} must be {wanted.get(type(default), 'a number')}, not {text!r}."
+        ) from None

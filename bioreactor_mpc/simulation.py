@@ -1,0 +1,176 @@
+"""The closed loop: measure, estimate, decide, hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from time import perf_counter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Array
+from ._errors import DivergenceError, RunError, SettingsError
+from ._interfaces import Controller, Estimator, Observation, Plant
+from ._recorder import Recorder
+from ._run import Run, companion
+from ._schedules import Schedule, sample
+
+__all__ = ["Run", "simulate"]
+
+_MOST_ROWS = 10_000_000
+
+
+def simulate(
+    plant: Plant,
+    controller: Controller,
+    estimator: Estimator | None = None,
+    *,
+    duration: float,
+    initial_state: ArrayLike,
+    initial_input: ArrayLike,
+    reference: Schedule | None = None,
+    disturbances: Mapping[str, float | Callable[[float], ArrayLike]] | None = None,
+    noise: ArrayLike = 0.0,
+    seed: int = 0,
+    batches: int = 1,
+) -> Run:
+    """Run a controller on a plant.
+
+    At each of the controller's samples the outputs are measured, the estimator and then the
+    controller are asked, and the input is held until the next sample.
+
+    Parameters
+    ----------
+    plant, controller, estimator
+        None of them is changed by the run, so each can be used again.
+    duration : float
+        The length of the run, or of each batch: a whole number of samples, in the plant's time
+        unit. The last row stands one sample before it.
+    initial_state, initial_input : array_like
+        The plant's state at time 0, and the input held until then.
+    reference : array_like or function of time, optional
+        The wanted outputs; see `steps`.
+    disturbances : mapping, optional
+        For any of the plant's parameters, its true value: a number or a function of time. It is
+        held over each sample, and neither the estimator nor the controller is told.
+    noise : array_like
+        The standard deviation of the Gaussian noise on each measured output.
+    seed : int
+        Seeds the noise.
+    batches : int
+        How often the run is repeated. Each batch restarts the plant, the time and the estimator,
+        while the controller keeps its memory.
+
+    Raises
+    ------
+    SettingsError
+        If a setting cannot be used.
+    RunError
+        If a step fails. Its ``run`` holds the samples before that step.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc.controllers import OpenLoop
+    >>> from bioreactor_mpc.models import Model
+    >>> tank = Model(lambda h, q: {"h": q - h}, states=["h"], inputs=["q"])
+    >>> run = simulate(
+    ...     tank, OpenLoop(1.0, sample_time=1.0), duration=3, initial_state=0, initial_input=0
+    ... )
+    >>> run["h"].round(3)
+    array([0.   , 0.632, 0.865])
+    """
+    sample_time = _checks.positive("sample_time", controller.sample_time)
+    if estimator is not None and not math.isclose(estimator.sample_time, sample_time):
+        raise SettingsError(
+            f"sample_time differs between the estimator ({estimator.sample_time:g}) "
+            f"and the controller ({sample_time:g})."
+        )
+    times = _times(duration, sample_time, _checks.count("batches", batches))
+    first_state = _checks.vector("initial_state", initial_state, len(plant.states))
+    first_input = _checks.vector("initial_input", initial_input, len(plant.inputs))
+    deviation = _checks.vector("noise", noise, len(plant.outputs))
+    _checks.non_negative("noise", deviation.min())
+    random = np.random.default_rng(_checks.count("seed", seed, least=0))
+
+    planned = {"t": times}
+    references = None
+    if reference is not None:
+        references = sample("reference", reference, times, len(plant.outputs))
+        references.flags.writeable = False
+        for name, values in zip(plant.outputs, references.T, strict=True):
+            planned[companion("reference", name, plant.outputs)] = values
+    parameters = np.tile(np.array([*plant.parameters.values()], dtype=float), (len(times), 1))
+    _checks.known("disturbances", disturbances or {}, plant.parameters)
+    for name, schedule in (disturbances or {}).items():
+        planned[name] = sample(f"disturbances[{name!r}]", schedule, times, 1)[:, 0]
+        parameters[:, [*plant.parameters].index(name)] = planned[name]
+
+    recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=deviation)
+    batch, step = 1, 0
+    try:
+        law = controller.start()
+        for batch in range(1, batches + 1):
+            estimate = None if estimator is None else estimator.start()
+            errors = deviation * random.standard_normal((len(times), len(deviation)))
+            state, held = first_state, first_input
+            for step in range(len(times)):
+                if step > 0:
+                    state = plant.advance(state, held, parameters[step - 1], sample_time)
+                    _require_finite("the plant's state", state)
+                output = plant.measure(state, held, parameters[step])
+                _require_finite("the plant's output", output)
+                seen = Observation(
+                    measurement=output + errors[step],
+                    previous_input=held.copy(),
+                    references=references,
+                    step=step,
+                    batch=batch,
+                )
+                started = perf_counter()
+                if estimate is not None:
+                    seen.estimate = estimate(seen)
+                    _require_finite("the estimate", seen.estimate.state)
+                move = law(seen)
+                seconds = perf_counter() - started
+                held = _input(move.input, plant.inputs)
+                recorder.add(state, output, held, seen, move, seconds)
+    except RunError as error:
+        time = f"{times[step]:g} {plant.units.get('t', '')}".rstrip()
+        error._where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
+        error.step, error.run = step, recorder.run()
+        raise
+    return recorder.run()
+
+
+def _times(duration: float, sample_time: float, batches: int) -> Array:
+    samples = _checks.positive("duration", duration) / sample_time
+    if samples * batches > _MOST_ROWS:
+        raise SettingsError(
+            f"duration asks for {samples * batches:.3g} samples; a run holds {_MOST_ROWS:,}."
+        )
+    if not math.isclose(samples, round(samples), rel_tol=1e-9):
+        raise SettingsError(
+            f"duration ({duration:g}) must be a whole number of samples of {sample_time:g}."
+        )
+    return np.arange(round(samples), dtype=np.float64) * sample_time
+
+
+def _input(value: ArrayLike, names: tuple[str, ...]) -> Array:
+    held = np.array(value, dtype=float).reshape(-1)
+    if len(held) != len(names):
+        raise SettingsError(
+            f"controller gives {len(held)} input(s), but the plant takes {', '.join(names)}."
+        )
+    _require_finite("the controller's input", held)
+    return held
+
+
+def _require_finite(what: str, values: Array) -> None:
+    # Far below overflow, so that squares and sums of a diverging run stay finite too.
+    if not all(abs(value) < 1e100 for value in values.tolist()):
+        raise DivergenceError(
+            f"{what} is no longer finite.",
+            "The loop is probably unstable: bound the inputs, or make the controller gentler.",
+        )
