@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import _checks
 from .._errors import SettingsError
-from ._panels import Panel, colours
+from ._panels import Panel, colours, legends, with_bounds
 from ._style import COLOURS, figure
 
 __all__ = ["draw"]
@@ -41,16 +41,13 @@ def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Fig
         raise SettingsError("panels must be a Panel, or a list of at least one.")
     shared = len({(panel.xlabel, panel.xlim) for panel in stack}) == 1
     fig, axes = figure(len(stack), height=height, sharex=shared, squeeze=False)
-    explained: set[tuple[str, str]] = set()
+    needs_legend = legends(stack)
     for index, (ax, panel) in enumerate(zip(axes[:, 0], stack, strict=True)):
         _draw_panel(ax, panel, label_events=index == 0 or panel.events != stack[0].events)
         if not shared or index == len(stack) - 1:
             ax.set_xlabel(panel.xlabel)
-        entries = {(c.label, k) for c, k in zip(panel.curves, colours(panel), strict=True)}
-        # A curve whose label and colour were explained above needs no second legend.
-        if {entry for entry in entries if entry[0]} - explained:
+        if needs_legend[index]:
             _legend(ax)
-        explained |= entries
     fig.align_ylabels()
     return fig
 
@@ -90,15 +87,11 @@ def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
 
 
 def _shade(ax: Axes, panel: Panel) -> None:
-    """Shade beyond each bound. A bound far from the data stays out of view."""
+    """Shade beyond each bound."""
     lower, upper = (float(side[0]) for side in _checks.bounds("bounds", panel.bounds, 1))
     bottom, top = ax.get_ylim()
     if panel.ylim is None and not panel.log:
-        span = top - bottom
-        if lower > bottom - span:
-            bottom = min(bottom, lower - 0.07 * span)
-        if upper < top + span:
-            top = max(top, upper + 0.07 * span)
+        bottom, top = with_bounds(panel, (bottom, top))
     for start, stop in ((bottom, lower), (upper, top)):
         if start < stop:
             ax.axhspan(start, stop, color=COLOURS["grey"], alpha=0.22, linewidth=0)

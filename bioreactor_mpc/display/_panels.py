@@ -108,6 +108,30 @@ def colours(panel: Panel) -> list[str]:
     return result
 
 
+def legends(stack: Sequence[Panel]) -> list[bool]:
+    """Whether each panel needs a legend: not if its labels and colours were explained above."""
+    explained: set[tuple[str, str]] = set()
+    needed = []
+    for panel in stack:
+        pairs = zip(panel.curves, colours(panel), strict=True)
+        entries = {(curve.label, colour) for curve, colour in pairs if curve.label}
+        needed.append(not entries <= explained)
+        explained |= entries
+    return needed
+
+
+def with_bounds(panel: Panel, ends: tuple[float, float]) -> tuple[float, float]:
+    """A range of y widened to show the panel's bounds. One far from the data stays out of view."""
+    lower, upper = (float(side[0]) for side in _checks.bounds("bounds", panel.bounds, 1))
+    bottom, top = ends
+    span = top - bottom
+    if lower > bottom - span:
+        bottom = min(bottom, lower - 0.07 * span)
+    if upper < top + span:
+        top = max(top, upper + 0.07 * span)
+    return bottom, top
+
+
 def shades(count: int) -> list[str]:
     """Colours from pale to dark, for things in order such as batches."""
     from matplotlib import colormaps

@@ -1,0 +1,84 @@
+"""The explorer's face in Jupyter: ipywidgets that call the view as they move."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Mapping
+from html import escape
+from typing import Any
+
+from ._scenes import Slider, SteadyAxes, scene, stops
+from ._show import png, publish, publish_caption, screen_width
+
+_ALERT = "border-left: 4px solid #D55E00; padding: 0.3em 0.8em; white-space: pre-wrap"
+
+
+class LiveExplorer:
+    """The widgets of one explorer; `box` holds them all."""
+
+    def __init__(self, view: Callable[..., Any], sliders: Mapping[str, Slider], alt: str) -> None:
+        widgets = _ipywidgets()
+        self._view, self._alt, self._axes = view, alt, SteadyAxes()
+        letters = max(len(slider.label) for slider in sliders.values())
+        self.sliders = {
+            name: widgets.SelectionSlider(
+                options=list(zip(stops(slider), slider.values, strict=True)),
+                value=slider.start,
+                description=slider.label,
+                # A run for every stop on the way would queue up behind the pointer.
+                continuous_update=False,
+                style={"description_width": f"{letters + 2}ch"},
+                layout={"width": "98%", "max_width": "640px"},
+            )
+            for name, slider in sliders.items()
+        }
+        self.text, self.picture = widgets.HTML(), widgets.HTML()
+        self.box = widgets.VBox([*self.sliders.values(), self.text, self.picture])
+        self._draw()  # outside a callback, so that a broken view fails its cell
+        for control in self.sliders.values():
+            control.observe(self._redraw, names="value")
+
+    def _draw(self) -> None:
+        shown = scene(self._view, {name: item.value for name, item in self.sliders.items()})
+        self._axes.meet(shown)
+        figure = self._axes.fit(shown).figure()
+        self.still, self.width = png(figure), screen_width(figure)
+        self.picture.value = (
+            f'<img src="data:image/png;base64,{self.still}" alt="{escape(self._alt)}" '
+            f'style="width: {self.width}px; max-width: 100%">'
+        )
+        self.text.value = _alert(shown.text) if shown.failed else escape(shown.text) or "&nbsp;"
+
+    def _redraw(self, change: Any) -> None:
+        self.text.value = "<em>Running…</em>"
+        try:
+            self._draw()
+        except (Exception, KeyboardInterrupt):
+            # Jupyter would only log it, and leave the last picture under the new values.
+            self.picture.value = ""
+            self.text.value = _alert(traceback.format_exc())
+
+
+def present(
+    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str
+) -> None:
+    explorer = LiveExplorer(view, sliders, alt)
+    # The picture is for viewers that cannot show widgets.
+    still = {"image/png": explorer.still, "text/plain": f"[{alt}]"}
+    publish(
+        {**explorer.box._repr_mimebundle_(), **still},
+        {"image/png": {"width": explorer.width, "alt": alt}},
+    )
+    publish_caption(caption)
+
+
+def _alert(text: str) -> str:
+    return f'<div role="alert" style="{_ALERT}; line-height: 1.4">{escape(text)}</div>'
+
+
+def _ipywidgets() -> Any:
+    try:
+        import ipywidgets
+    except ImportError:
+        raise ImportError("Live sliders need ipywidgets: pip install ipywidgets") from None
+    return ipywidgets
