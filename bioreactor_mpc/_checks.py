@@ -61,6 +61,11 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     return value
 
 
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise SettingsError(f"{name} must be a {kind.__name__}, not {value!r}.")
+
+
 def known(name: str, given: Iterable[str], offer: Collection[str]) -> None:
     """Refuse any of the names in `given` that is not on offer."""
     for key in given:

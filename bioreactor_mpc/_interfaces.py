@@ -71,6 +71,15 @@ class Observation:
         rows = np.arange(self.step + 1, self.step + 1 + horizon)
         return self._references().take(rows, axis=0, mode="clip")
 
+    def _single(self, controller: str) -> tuple[float, float]:
+        """The measurement and the previous input, for a controller that handles one of each."""
+        if len(self.measurement) != 1 or len(self.previous_input) != 1:
+            raise SettingsError(
+                f"plant has {len(self.previous_input)} input(s) and {len(self.measurement)} "
+                f"output(s), but {controller} handles one of each."
+            )
+        return self.measurement.item(), self.previous_input.item()
+
     def _references(self) -> Array:
         if self.references is None:
             raise SettingsError("reference is missing, and this controller needs one.")

@@ -1,0 +1,228 @@
+"""Adaptive predictive control of a static nonlinearity followed by linear dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Bounds
+from .._errors import DivergenceError, InfeasibleError, SettingsError
+from .._interfaces import Move, Observation
+from ..estimators._least_squares import RecursiveLeastSquares
+from ..models._systems import polynomials
+from ._carima import predictor, remember
+from ._move_planner import MovePlanner
+
+__all__ = ["HammersteinMPC"]
+
+
+@runtime_checkable
+class StaticMap(Protocol):
+    """A monotonic function from the input to the intermediate signal, with its inverse."""
+
+    def __call__(self, input: Any, /) -> Any: ...
+
+    def inverse(self, value: Any, /) -> Any: ...
+
+    @property
+    def reach(self) -> tuple[float, float]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class HammersteinMPC:
+    """GPC on the linear part of a Hammerstein model, which it can identify as it runs.
+
+    The controller plans the intermediate signal ``v = static_map(u)`` and inverts the map to get
+    the input. Its model runs beside the plant, and the gap between the two is added to every
+    prediction. A run records ``v``, the model's output ``model``, and the coefficients ``a1``,
+    ..., ``b0``, ... of ``y(k) = -a1 y(k-1) - ... + b0 v(k-1) + ...``.
+
+    Parameters
+    ----------
+    static_map : TitrationCurve, or the like
+        A monotonic function of the input, with a method ``inverse`` and the ``(lowest, highest)``
+        values of v as ``reach``.
+    system : control.TransferFunction or control.StateSpace
+        The first guess at the dynamics from v to the output. It also sets the model's order.
+    sample_time : float
+        The time between moves.
+    horizon, control_horizon : int
+        The samples predicted, and the moves planned (by default as many).
+    move_weight : float
+        The price of a squared move of v, against a squared error.
+    input_bounds, output_bounds : pair, optional
+        ``(lower, upper)`` in the plant's own units.
+    move_bounds : pair, optional
+        ``(lower, upper)`` for a move of v, not of the input.
+    forgetting : float or None
+        The forgetting factor of the recursive least squares; None keeps the model fixed.
+    covariance : float
+        The doubt about the first guess; see `RecursiveLeastSquares`.
+    saturation : pair, optional
+        Limits of the input that the plan knows nothing of. A planned v beyond them is cut off,
+        and recorded as the fallback ``"saturate"``. Without them, a v out of reach is an error.
+    preview : bool
+        Whether the controller sees changes of the reference coming.
+    fallback : {None, "soften"}
+        Whether output bounds that cannot be met become a penalty instead of an error.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc import simulate
+    >>> from bioreactor_mpc.papers.hammerstein_ph import HammersteinPH
+    >>> import control
+    >>> study = HammersteinPH()
+    >>> tank = study.plant()
+    >>> controller = HammersteinMPC(
+    ...     tank.titration_curve(), control.tf(1, [85, 1]), sample_time=5, horizon=10,
+    ...     input_bounds=(0, 30),
+    ... )
+    >>> run = simulate(
+    ...     tank, controller, duration=2000, initial_state=study.initial_state(),
+    ...     initial_input=13.1, reference=6.8,
+    ... )
+    >>> print(run["pH"][-1].round(2))
+    6.8
+    """
+
+    static_map: StaticMap
+    system: Any
+    _: KW_ONLY
+    sample_time: float
+    horizon: int
+    control_horizon: int | None = None
+    move_weight: float = 1.0
+    input_bounds: Bounds | None = None
+    move_bounds: Bounds | None = None
+    output_bounds: Bounds | None = None
+    forgetting: float | None = 0.98
+    covariance: float = 1.0
+    saturation: Bounds | None = None
+    preview: bool = False
+    fallback: Literal["soften"] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.static_map, StaticMap):
+            raise SettingsError("static_map must be callable, and have `inverse` and `reach`.")
+        self.start()  # Building a law checks every other setting.
+
+    def start(self) -> Callable[[Observation], Move]:
+        """A fresh control law."""
+        return _Law(self)
+
+    @cached_property
+    def _polynomials(self) -> tuple[Sequence[float], Sequence[float]]:
+        A, B = polynomials(self.system, self.sample_time)
+        return A.tolist(), B.tolist()
+
+    def _mapped(self, name: str, limits: Bounds | None) -> tuple[float, float]:
+        """Limits of the input as limits of v; an open side stays open."""
+        lower, upper = (float(side[0]) for side in _checks.bounds(name, limits, 1))
+        if not np.isfinite([lower, upper]).any():
+            return lower, upper
+        inside = lower if np.isfinite(lower) else upper
+        try:
+            sign = 1.0 if self.static_map(inside + 1.0) > self.static_map(inside) else -1.0
+            ends = [self.static_map(u) if np.isfinite(u) else sign * u for u in (lower, upper)]
+        except SettingsError as error:
+            raise SettingsError(f"{name} lies outside the static map: {error}") from None
+        return float(min(ends)), float(max(ends))
+
+
+class _Law:
+    def __init__(self, settings: HammersteinMPC) -> None:
+        A, B = settings._polynomials
+        self._settings = settings
+        self._order = len(A) - 1
+        self._fit = RecursiveLeastSquares(
+            [*A[1:], *B],
+            covariance=settings.covariance,
+            forgetting=1.0 if settings.forgetting is None else settings.forgetting,
+        )
+        self._names = [f"a{i}" for i in range(1, len(A))] + [f"b{i}" for i in range(len(B))]
+        self._bounds = settings._mapped("input_bounds", settings.input_bounds)
+        self._saturation = settings._mapped("saturation", settings.saturation)
+        self._lowest, self._highest = (
+            float(side[0]) for side in _checks.bounds("input_bounds", settings.input_bounds, 1)
+        )
+        self._planner = MovePlanner(
+            horizon=settings.horizon,
+            control_horizon=settings.control_horizon,
+            output_weight=1.0,
+            move_weight=settings.move_weight,
+            input_bounds=self._bounds,
+            move_bounds=settings.move_bounds,
+            output_bounds=settings.output_bounds,
+            fallback=settings.fallback,
+        )
+        # Histories run backwards in time: the plant's outputs, the model's, and v.
+        self._plant, self._model, self._v = np.zeros(len(A) - 1), np.zeros(len(A)), np.zeros(len(B))
+
+    def __call__(self, seen: Observation) -> Move:
+        settings, order = self._settings, self._order
+        y, u = seen._single("HammersteinMPC")
+        previous = float(settings.static_map(u))
+        if seen.step == 0:
+            self._require_reachable(seen)
+            self._plant[:], self._model[:], self._v[:] = y, y, previous
+        else:
+            self._learn(y, previous)
+        coefficients = self._fit.coefficients.tolist()
+        A, B = [1.0, *coefficients[:order]], coefficients[order:]
+        G, F, H = predictor(A, B, settings.horizon, self._planner.moves)
+        model = float(self._model[0])
+        free = F @ self._model + H @ (self._v[:-1] - self._v[1:]) + (y - model)
+        reference = seen.preview(settings.horizon)[:, 0] if settings.preview else seen.reference
+        planned, status, fallback = self._planner.next_input(G, free, reference, previous)
+        v = min(max(planned, self._saturation[0]), self._saturation[1])
+        if v != planned:
+            fallback = f"{fallback}, saturate" if fallback else "saturate"
+        signals = dict(zip(self._names, coefficients, strict=True), v=v, model=model)
+        return Move(self._invert(v), status=status, fallback=fallback, signals=signals)
+
+    def _learn(self, y: float, previous: float) -> None:
+        """Update the coefficients from the plant, then take the model one sample further."""
+        remember(self._v, previous)
+        if self._settings.forgetting is not None:
+            self._fit.update(np.concatenate([-self._plant, self._v]), y)
+        model = np.concatenate([-self._model[:-1], self._v]) @ self._fit.coefficients
+        # Beyond this size, rounding alone spoils the gap between plant and model.
+        if not abs(model) < 1e9 * (1 + abs(y)):
+            raise DivergenceError(
+                "the model that runs beside the plant has become unstable.",
+                "Lower covariance, or bring forgetting closer to 1.",
+            )
+        remember(self._plant, y)
+        remember(self._model, model)
+
+    def _invert(self, v: float) -> float:
+        try:
+            u = float(self._settings.static_map.inverse(v))
+        except SettingsError:
+            u = np.nan
+        if not np.isfinite(u):
+            low, high = self._settings.static_map.reach
+            raise InfeasibleError(
+                f"the plan asks for v = {v:.4g}, but the static map reaches only from "
+                f"{low:.4g} to {high:.4g}.",
+                "Pass input_bounds, so that the plan knows the limits, or saturation, to cut it off.",
+            )
+        return min(max(u, self._lowest), self._highest)
+
+    def _require_reachable(self, seen: Observation) -> None:
+        """Refuse a reference that no input gives at rest, according to the first model."""
+        A, B = self._settings._polynomials
+        if abs(sum(A)) < 1e-12:  # An integrator rests anywhere.
+            return
+        low, high = sorted(sum(B) / sum(A) * end for end in self._settings.static_map.reach)
+        for extreme in (seen._references().min(), seen._references().max()):
+            if not low <= extreme <= high:
+                raise SettingsError(
+                    f"reference {extreme:g} cannot be reached with any input: the output can "
+                    f"rest only between {low:.4g} and {high:.4g}."
+                )

@@ -1,0 +1,62 @@
+"""Sampling python-control systems.
+
+Outputs are sampled just before the input moves, so direct feedthrough acts one sample late:
+``y(k) = C x(k) + D u(k-1)``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._errors import SettingsError
+
+
+def sampled(system: Any, sample_time: float) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D in discrete time. A continuous system gets a zero-order hold."""
+    import control
+
+    _checks.positive("sample_time", sample_time)
+    if not isinstance(system, control.TransferFunction | control.StateSpace):
+        raise SettingsError(
+            f"system must be a python-control transfer function or state space, not {system!r}."
+        )
+    try:
+        space = control.ss(system)
+    except (ValueError, NotImplementedError) as error:
+        raise SettingsError(f"system has no state-space form: {error}") from None
+    for matrix in (space.A, space.B, space.C, space.D):
+        _checks.array("system", matrix)
+    if space.isdtime(strict=True):
+        if space.dt is not True and not math.isclose(space.dt, sample_time):
+            raise SettingsError(
+                f"sample_time is {sample_time:g}, but the system is sampled at {space.dt:g}."
+            )
+    elif space.nstates:
+        space = space.sample(sample_time, method="zoh")
+    A, B, C, D = (np.array(matrix, dtype=float) for matrix in (space.A, space.B, space.C, space.D))
+    return A, B, C, D
+
+
+def polynomials(system: Any, sample_time: float) -> tuple[Array, Array]:
+    """A and B of ``A(1/z) y(k) = B(1/z) u(k-1)`` in rising powers of 1/z, with ``A[0] = 1``."""
+    A, B, C, D = sampled(system, sample_time)
+    if D.shape != (1, 1):
+        raise SettingsError(
+            f"system must have one input and one output, not {D.shape[1]} and {D.shape[0]}."
+        )
+    order = len(A)
+    denominator = np.atleast_1d(np.poly(np.linalg.eigvals(A))).real
+    # The numerator is the denominator times the impulse response, which ends after `order` terms.
+    response, column = np.zeros(order + 1), B
+    for index in range(order):
+        response[index], column = (C @ column).item(), A @ column
+    numerator = D.item() * denominator
+    numerator[:order] += np.convolve(denominator, response)[:order]
+    if not numerator.any():
+        raise SettingsError("system does not respond to its input.")
+    return denominator, np.trim_zeros(numerator, "b")
