@@ -7,20 +7,26 @@ Outputs are sampled just before the input moves, so direct feedthrough acts one 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ._interval import IntervalTransferFunction
+
+#: A python-control transfer function or state space, or an `IntervalTransferFunction`.
+System: TypeAlias = Any
 
 
-def sampled(system: Any, sample_time: float) -> tuple[Array, Array, Array, Array]:
+def sampled(system: System, sample_time: float) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D in discrete time. A continuous system gets a zero-order hold."""
     import control
 
     _checks.positive("sample_time", sample_time)
+    if isinstance(system, IntervalTransferFunction):
+        system = system.sampled(sample_time)
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise SettingsError(
             f"system must be a python-control transfer function or state space, not {system!r}."
@@ -42,7 +48,7 @@ def sampled(system: Any, sample_time: float) -> tuple[Array, Array, Array, Array
     return A, B, C, D
 
 
-def polynomials(system: Any, sample_time: float) -> tuple[Array, Array]:
+def polynomials(system: System, sample_time: float) -> tuple[Array, Array]:
     """A and B of ``A(1/z) y(k) = B(1/z) u(k-1)`` in rising powers of 1/z, with ``A[0] = 1``."""
     A, B, C, D = sampled(system, sample_time)
     if D.shape != (1, 1):
@@ -60,3 +66,17 @@ def polynomials(system: Any, sample_time: float) -> tuple[Array, Array]:
     if not numerator.any():
         raise SettingsError("system does not respond to its input.")
     return denominator, np.trim_zeros(numerator, "b")
+
+
+def operating_values(point: Any, inputs: int, outputs: int) -> tuple[Array, Array]:
+    """The checked ``(input, output)`` of an operating point, which is zero if None."""
+    try:
+        input, output = (0.0, 0.0) if point is None else point
+    except (TypeError, ValueError):
+        raise SettingsError(
+            f"operating_point must be a pair (input, output), not {point!r}."
+        ) from None
+    return (
+        _checks.vector("operating_point's input", input, inputs),
+        _checks.vector("operating_point's output", output, outputs),
+    )
