@@ -53,7 +53,7 @@ def predictor(
     return Predictor(G, np.array(rows_f), np.array(rows_h))
 
 
-def remember(history: Array, newest: float) -> None:
+def remember(history: Array, newest: float | Array) -> None:
     """Shift a history that runs backwards in time by one sample, in place."""
     history[1:] = history[:-1]
     history[:1] = newest

@@ -39,8 +39,9 @@ class HammersteinMPC:
 
     The controller plans the intermediate signal ``v = static_map(u)`` and inverts the map to get
     the input. Its model runs beside the plant, and the gap between the two is added to every
-    prediction. A run records ``v``, the model's output ``model``, and the coefficients ``a1``,
-    ..., ``b0``, ... of ``y(k) = -a1 y(k-1) - ... + b0 v(k-1) + ...``.
+    prediction. A run records ``v``, the model's output ``model``, the coefficients ``a1``, ...,
+    ``b0``, ... of ``y(k) = -a1 y(k-1) - ... + b0 v(k-1) + ...``, and as ``residual`` the error
+    with which these predicted the measurement one sample ahead.
 
     Parameters
     ----------
@@ -169,9 +170,9 @@ class _Law:
         previous = float(settings.static_map(u))
         if seen.step == 0:
             self._require_reachable(seen)
-            self._plant[:], self._model[:], self._v[:] = y, y, previous
+            self._plant[:], self._model[:], self._v[:], residual = y, y, previous, 0.0
         else:
-            self._learn(y, previous)
+            residual = self._learn(y, previous)
         coefficients = self._fit.coefficients.tolist()
         A, B = [1.0, *coefficients[:order]], coefficients[order:]
         G, F, H = predictor(A, B, settings.horizon, self._planner.moves)
@@ -182,15 +183,19 @@ class _Law:
         v = min(max(planned, self._saturation[0]), self._saturation[1])
         if v != planned:
             fallback = f"{fallback}, saturate" if fallback else "saturate"
-        signals = dict(zip(self._names, coefficients, strict=True), v=v, model=model)
+        signals = dict(zip(self._names, coefficients, strict=True), v=v)
+        signals.update(model=model, residual=residual)
         return Move(self._invert(v), status=status, fallback=fallback, signals=signals)
 
-    def _learn(self, y: float, previous: float) -> None:
-        """Update the coefficients from the plant, then take the model one sample further."""
+    def _learn(self, y: float, previous: float) -> float:
+        """Update the coefficients, take the model one sample further, and return the residual."""
         remember(self._v, previous)
-        if self._settings.forgetting is not None:
-            self._fit.update(np.concatenate([-self._plant, self._v]), y)
-        model = np.concatenate([-self._model[:-1], self._v]) @ self._fit.coefficients
+        regressor = np.concatenate([-self._plant, self._v])
+        if self._settings.forgetting is None:
+            residual = y - float(regressor @ self._fit.coefficients)
+        else:
+            residual = self._fit.update(regressor, y)
+        model = float(np.concatenate([-self._model[:-1], self._v]) @ self._fit.coefficients)
         # Beyond this size, rounding alone spoils the gap between plant and model.
         if not abs(model) < 1e9 * (1 + abs(y)):
             raise DivergenceError(
@@ -199,6 +204,7 @@ class _Law:
             )
         remember(self._plant, y)
         remember(self._model, model)
+        return residual
 
     def _invert(self, v: float) -> float:
         try:
@@ -210,7 +216,7 @@ class _Law:
             raise InfeasibleError(
                 f"the plan asks for v = {v:.4g}, but the static map reaches only from "
                 f"{low:.4g} to {high:.4g}.",
-                "Pass input_bounds, so that the plan knows the limits, or saturation, to cut it off.",
+                "Pass input_bounds for the plan to respect, or saturation to cut it off.",
             )
         return min(max(u, self._lowest), self._highest)
 
