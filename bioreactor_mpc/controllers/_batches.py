@@ -1,0 +1,74 @@
+"""What the controllers that learn from batch to batch have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._errors import SettingsError, SolverError
+from .._interfaces import Move, Observation
+from ..solvers._qp import solve_qp
+
+
+class BatchFilter(Protocol):
+    """Settings from which a filter of whole batches can be started."""
+
+    def start(self) -> Callable[[Array], Array]:
+        """A fresh function from a batch, one row a sample, to the filtered batch."""
+
+
+def batch_reference(seen: Observation, controller: str) -> Array:
+    """The reference at each sample of the batch, for a plant with one input and one output."""
+    sizes = len(seen.previous_input), len(seen.measurement)
+    if sizes != (1, 1):
+        raise SettingsError(
+            f"plant must have one input and one output for {controller}, "
+            f"not {sizes[0]} and {sizes[1]}."
+        )
+    return seen._references()[:, 0]
+
+
+def scalar_bounds(input_bounds: Any) -> tuple[float, float]:
+    lower, upper = _checks.bounds("input_bounds", input_bounds, 1)
+    return float(lower[0]), float(upper[0])
+
+
+def held(values: Array, extra: int) -> Array:
+    """`values` with its last row repeated, so that a horizon may pass the end of the batch."""
+    return values.take(np.arange(len(values) + extra), axis=0, mode="clip")
+
+
+def input_costs(horizon: int, change_weight: float, move_weight: float) -> Array:
+    """The part of the Hessian that the input's change and its moves contribute."""
+    differences = np.eye(horizon) - np.eye(horizon, k=-1)
+    return change_weight * np.eye(horizon) + move_weight * differences.T @ differences
+
+
+def solve_plans(hessian: Array, right: Array) -> Array:
+    """The solution of ``hessian @ x = right``, for one system or a stack, with its check."""
+    try:
+        solution = np.asarray(np.linalg.solve(hessian, right), dtype=float)
+        residual = np.abs(hessian @ solution - right).max(axis=-2)
+        if (residual <= 1e-6 * np.abs(right).max(axis=-2)).all():
+            return solution
+    except np.linalg.LinAlgError:
+        pass
+    raise SolverError(
+        "the equations for the best inputs have no accurate solution.",
+        "Raise change_weight, or shorten the horizon if the model is unstable.",
+    )
+
+
+def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
+    """The first input of the best plan within the bounds, given the best `plan` without them."""
+    inputs = plan.tolist()
+    if lower <= min(inputs) and max(inputs) <= upper:
+        return Move(inputs[0])
+    # Completing the square, the cost is the distance from `plan` in the Hessian's norm.
+    no_rows = np.empty((0, len(plan)))
+    shift = solve_qp(hessian, np.zeros(len(plan)), no_rows, lower - plan, upper - plan)
+    return Move(min(max(inputs[0] + shift[0], lower), upper), status="optimal")
