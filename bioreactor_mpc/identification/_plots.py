@@ -1,0 +1,76 @@
+"""The figures of the fits. They are imported only when one is asked for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..display._draw import draw
+from ..display._panels import Curve, Panel
+from ._layout import split_unit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ._step_fit import StepTestFit
+    from ._titration import TitrationFit
+
+_MOST_POINTS = 6000
+
+
+def plot_step_test(fit: StepTestFit) -> Figure:
+    time, input, output = (
+        _label(fit.names[role], fit.units[role]) for role in ("time", "input", "output")
+    )
+    moves = _thinned(fit.data, "input")
+    data = _thinned(fit.data.dropna(subset="output"), "output")
+    t = data["time"]
+    response = [
+        Curve(t, data["output"], label="measured", style="points", colour="grey"),
+        Curve(t, data["model"], label="model", colour="blue"),
+        Curve(t, data["prediction"], label="predicted unseen", style="dashed", colour="vermilion"),
+    ]
+    errors = Curve(t, data["output"] - data["model"], style="points", colour="grey")
+    steps = Curve(moves["time"], moves["input"], style="stairs", colour="orange")
+    return draw(
+        [
+            Panel(response, xlabel=time, ylabel=output),
+            Panel([errors], xlabel=time, ylabel=_label("residual", fit.units["output"])),
+            Panel([steps], xlabel=time, ylabel=input),
+        ]
+    )
+
+
+def plot_titration(fit: TitrationFit) -> Figure:
+    data, xlabel = _thinned(fit.data, "pH"), _label("titrant added", fit.volume_unit)
+    added = np.linspace(data["volume"].min(), data["volume"].max(), 600)
+    curves = [
+        Curve(added, fit.curve(added), label="fitted", colour="blue"),
+        Curve(data["volume"], data["pH"], label="measured", style="points", colour="black"),
+    ]
+    errors = [
+        Curve(added[[0, -1]], [0, 0], style="dashed", colour="grey"),
+        Curve(data["volume"], data["residual"], style="points", colour="black"),
+    ]
+    return draw(
+        [
+            Panel(curves, xlabel=xlabel, ylabel="pH"),
+            Panel(errors, xlabel=xlabel, ylabel="residual (pH)"),
+        ]
+    )
+
+
+def _label(name: str, unit: str) -> str:
+    text = f"{split_unit(name)[0] or name} ({unit})" if unit and unit != name else name
+    return text.replace("$", r"\$")  # Two of them would start matplotlib's maths.
+
+
+def _thinned(data: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The rows with the extremes of each short stretch, so that no spike goes missing."""
+    if len(data) <= _MOST_POINTS:
+        return data
+    values = data[column].reset_index(drop=True)
+    stretches = values.groupby(np.arange(len(data)) * (_MOST_POINTS // 2) // len(data))
+    return data.iloc[np.unique([0, *stretches.idxmin(), *stretches.idxmax(), len(data) - 1])]
