@@ -65,8 +65,10 @@ def present(
     explorer = LiveExplorer(view, sliders, alt)
     # The picture is for viewers that cannot show widgets.
     still = {"image/png": explorer.still, "text/plain": f"[{alt}]"}
+    # Spelt out, as ipywidgets 7, which Colab has, offers no method that gives it.
+    widget = {"version_major": 2, "version_minor": 0, "model_id": explorer.box.model_id}
     publish(
-        {**explorer.box._repr_mimebundle_(), **still},
+        {"application/vnd.jupyter.widget-view+json": widget, **still},
         {"image/png": {"width": explorer.width, "alt": alt}},
     )
     publish_caption(caption)

@@ -1,0 +1,52 @@
+"""Plain Markdown dressed up: block quotes with a bold lead as cards, and prose in tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from docutils import nodes
+from sphinx.application import Sphinx
+from sphinx.transforms import SphinxTransform
+
+#: The theme's classes for each kind of lead; any other is a note.
+_CLASSES = {"Try this": ["tip", "try-this"], "Pitfall": ["warning"], "Claim": ["claim"]}
+_PROSE_CHARACTERS = 45
+
+
+class _Cards(SphinxTransform):
+    default_priority = 400
+
+    def apply(self, **kwargs: Any) -> None:
+        for quote in list(self.document.findall(nodes.block_quote)):
+            opening = quote.children[0] if quote.children else None
+            if not isinstance(opening, nodes.paragraph):
+                continue
+            lead = next((child for child in opening.children if child.astext()), None)
+            if not isinstance(lead, nodes.strong):
+                continue
+            opening.remove(lead)
+            if not opening.astext().strip():
+                quote.remove(opening)
+            if isinstance(last := lead.children[-1], nodes.Text):
+                lead[-1] = nodes.Text(last.rstrip(".:"))
+            kinds = (names for key, names in _CLASSES.items() if lead.astext().startswith(key))
+            title = nodes.title("", "", *lead.children)
+            card = nodes.admonition("", title, *quote.children, classes=next(kinds, ["note"]))
+            quote.replace_self(card)
+
+
+class _ProseCells(SphinxTransform):
+    """Mark the table cells that hold sentences, which a phone must not squeeze to a word a line."""
+
+    default_priority = 400
+
+    def apply(self, **kwargs: Any) -> None:
+        for cell in self.document.findall(nodes.entry):
+            words = [text for text in cell.findall(nodes.Text) if text.parent.tagname != "raw"]
+            if len("".join(words)) > _PROSE_CHARACTERS:
+                cell["classes"].append("prose")
+
+
+def setup(app: Sphinx) -> None:
+    app.add_transform(_ProseCells)
+    app.add_transform(_Cards)
