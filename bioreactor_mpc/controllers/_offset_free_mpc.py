@@ -1,0 +1,203 @@
+"""Linear MPC that removes offset by estimating a constant disturbance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array, Bounds
+from .._errors import InfeasibleError, SettingsError
+from .._interfaces import Move, Observation
+from ..estimators._disturbance_observer import DisturbanceObserver
+from ..models._systems import System
+from ..solvers._parametric_qp import ParametricQP
+from ._reach import NEAREST, Reach, fallbacks
+
+__all__ = ["OffsetFreeMPC"]
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetFreeMPC:
+    """Linear MPC with a disturbance observer, for any number of inputs and outputs.
+
+    It minimises the weighted squares of the predicted errors and of the moves (eqs. 2-9 of Mojto
+    et al., 2021). The observer is built in, so `simulate` needs no estimator.
+
+    Parameters
+    ----------
+    system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
+        The model, continuous or sampled at `sample_time`.
+    sample_time : float
+        The time between moves.
+    horizon, control_horizon : int
+        The samples predicted, and the moves planned (by default as many).
+    output_weight, move_weight : array_like
+        The prices of squared errors and of squared moves: a number, a diagonal or a matrix.
+    input_bounds, move_bounds, output_bounds : pair, optional
+        ``(lower, upper)`` in the plant's own units.
+    state_bounds : pair, optional
+        ``(lower, upper)`` on the states of `system`, which are zero at the operating point.
+    operating_point : pair, optional
+        ``(input, output)`` at the steady state about which `system` holds; zero by default.
+    disturbance, observer_poles
+        The `disturbance` and the `poles` of the `DisturbanceObserver`.
+    fallback : str or tuple of str, optional
+        With ``"soften"``, bounds on outputs and states that cannot be met become a penalty. With
+        ``"nearest-reachable"``, a reference that no steady state within the bounds has met for
+        ten samples gives way to the nearest that one does. Otherwise each is an error.
+
+    Examples
+    --------
+    >>> from control import tf
+    >>> from bioreactor_mpc import simulate
+    >>> from bioreactor_mpc.models import Model
+    >>> tank = Model(lambda h, q: {"h": q - h**0.5}, states=["h"], inputs=["q"])
+    >>> mpc = OffsetFreeMPC(
+    ...     tf(2, [2, 1]), sample_time=0.5, horizon=10, input_bounds=(0, 2), operating_point=(1, 1)
+    ... )
+    >>> run = simulate(tank, mpc, duration=30, initial_state=1, initial_input=1, reference=2)
+    >>> print(run["h"][-1].round(4))
+    2.0
+    """
+
+    system: System
+    _: KW_ONLY
+    sample_time: float
+    horizon: int
+    control_horizon: int | None = None
+    output_weight: ArrayLike = 1.0
+    move_weight: ArrayLike = 1.0
+    input_bounds: Bounds | None = None
+    move_bounds: Bounds | None = None
+    output_bounds: Bounds | None = None
+    state_bounds: Bounds | None = None
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None
+    disturbance: Literal["output", "input"] = "output"
+    observer_poles: Sequence[complex] | None = None
+    fallback: str | tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        fallbacks(self.fallback, "soften", NEAREST)
+        _ = self._problem
+
+    @cached_property
+    def observer(self) -> DisturbanceObserver:
+        """The observer from whose estimate each plan starts."""
+        return DisturbanceObserver(
+            self.system,
+            sample_time=self.sample_time,
+            disturbance=self.disturbance,
+            poles=self.observer_poles,
+            operating_point=self.operating_point,
+        )
+
+    def start(self) -> Callable[[Observation], Move]:
+        """A fresh control law."""
+        observe, solve = self.observer.start(), self._problem.start()
+        (u0, y0), allowed = self.observer._point, fallbacks(self.fallback, "soften", NEAREST)
+        inputs, moves, outputs, states = self._bounds
+        steady = np.hstack([states, inputs - u0, outputs - y0])
+        reach = Reach(self.observer, *steady, settle=NEAREST in allowed)
+        limited = self.move_bounds is not None
+
+        def law(seen: Observation) -> Move:
+            estimate, previous = observe(seen), seen.previous_input
+            target, fallback = reach.target(estimate.state, seen.reference - y0)
+            known = np.concatenate([estimate.state, previous - u0, target])
+            try:
+                plan = solve(known)
+            except InfeasibleError:
+                self._explain(previous, soften="soften" in allowed)
+                plan = self._problem.soften(known)
+                fallback = f"{fallback}, soften" if fallback else "soften"
+            # The solver meets its bounds to 1e-9; an actuator should see them met exactly.
+            input = plan[: len(u0)] + u0
+            if limited:
+                input = np.clip(input, *(previous + moves))
+            input = np.minimum(np.maximum(input, inputs[0]), inputs[1])
+            return Move(input, status="optimal", fallback=fallback, signals=estimate.signals)
+
+        return law
+
+    def _explain(self, previous: Array, *, soften: bool) -> None:
+        """Raise the error that names the cause, unless softening is the cure."""
+        inputs, moves, _, _ = self._bounds
+        if ((previous + moves[1] < inputs[0]) | (previous + moves[0] > inputs[1])).any():
+            raise InfeasibleError(
+                "the input lies further outside input_bounds than move_bounds can bring it back.",
+                "Start within the bounds, or allow larger moves.",
+            ) from None
+        if not soften:
+            given = [n for n in ("output_bounds", "state_bounds") if getattr(self, n) is not None]
+            raise InfeasibleError(
+                f"no input within its bounds keeps the prediction within {' and '.join(given)}.",
+                'Widen the bounds, or pass fallback="soften".',
+            ) from None
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, ...]:
+        """Lower above upper, for the inputs, the moves, the outputs and the states."""
+        outputs, inputs = self.observer.matrices[3].shape
+        sizes = {"input": inputs, "move": inputs, "output": outputs}
+        sizes["state"] = len(self.observer._model[0])
+        checked = tuple(
+            np.array(_checks.bounds(f"{name}_bounds", getattr(self, f"{name}_bounds"), size))
+            for name, size in sizes.items()
+        )
+        if (checked[1][0] > 0).any() or (checked[1][1] < 0).any():
+            raise SettingsError(
+                f"move_bounds must allow the input to rest, unlike {self.move_bounds}."
+            )
+        return checked
+
+    @cached_property
+    def _problem(self) -> ParametricQP:
+        """The QP in the planned inputs, whose parameters are [estimate, last input, reference]."""
+        horizon = _checks.count("horizon", self.horizon)
+        planned = _checks.control_horizon(self.control_horizon, horizon)
+        (A, B, C, D), (u0, y0) = self.observer.matrices, self.observer._point
+        Q = _checks.weight("output_weight", self.output_weight, len(y0))
+        R = _checks.weight("move_weight", self.move_weight, len(u0))
+        inputs, moves, outputs, states = self._bounds
+
+        # Every signal is a matrix that multiplies the stacked unknowns and parameters.
+        ends = np.cumsum([planned * len(u0), len(A), len(u0), len(y0)])
+        plan, x, previous, reference = np.split(np.eye(ends[-1]), ends[:-1])
+        plan = plan.reshape(planned, len(u0), -1)
+        changes = np.diff(plan, axis=0, prepend=previous[None])
+        ys, xs = [], []
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(horizon):
+                u = plan[min(step, planned - 1)]
+                x = A @ x + B @ u
+                ys.append(C @ x + D @ u)
+                xs.append(x[: states.shape[1]])
+            errors = reference - np.array(ys)
+            cost = np.tensordot(errors, Q @ errors, ([0, 1], [0, 1]))
+        if not errors[..., : ends[0]].any():
+            raise SettingsError(f"horizon ({horizon}) must be longer than the dead time.")
+        cost += np.tensordot(changes, R @ changes, ([0, 1], [0, 1]))
+
+        rows, limits = [], []
+        for signal, bounds in ((changes, moves), (ys, outputs - y0), (xs, states)):
+            finite = np.isfinite(bounds).any(axis=0)
+            rows.append(np.array(signal)[:, finite].reshape(-1, ends[-1]))
+            limits.append(np.tile(bounds[:, finite], len(signal)))
+        try:
+            return ParametricQP(
+                cost,
+                np.vstack(rows),
+                np.hstack([np.tile(inputs - u0, planned), *limits]),
+                soft=len(rows[1]) + len(rows[2]),
+            )
+        except np.linalg.LinAlgError:
+            raise SettingsError(
+                "move_weight is too small to single out one best plan. Raise it, or shorten the "
+                "horizon if the model is unstable."
+            ) from None

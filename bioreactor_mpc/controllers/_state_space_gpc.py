@@ -1,0 +1,112 @@
+"""Generalised predictive control, with an observer in place of the Diophantine equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import SettingsError
+from .._interfaces import Move, Observation
+from ..models._systems import System, polynomials
+from ._gpc import noise_polynomial
+from ._move_planner import MovePlanner
+
+__all__ = ["StateSpaceGPC"]
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpaceGPC:
+    """Unconstrained GPC in observer form (eqs. 37-42 of Mojto et al., 2021).
+
+    It makes the same moves as `GPC`, which also takes bounds. The model is in increments, so it
+    needs no operating point. It takes the plant to have been at rest before the first sample.
+
+    Parameters
+    ----------
+    system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
+        The model of one input and one output, continuous or sampled at `sample_time`.
+    sample_time : float
+        The time between moves.
+    horizon, control_horizon : int
+        The samples predicted, and the moves planned (by default as many).
+    output_weight, move_weight : float
+        The prices of a squared error and of a squared move.
+    noise_filter : sequence of float
+        The polynomial T in rising powers of 1/z. Its roots are the observer's poles.
+
+    Examples
+    --------
+    >>> from control import tf
+    >>> gpc = StateSpaceGPC(tf(1, [1, -0.5], 1), sample_time=1, horizon=5, noise_filter=(1, -0.8))
+    >>> Phi, Gamma, Lambda = gpc.matrices
+    >>> np.poly(Phi - np.outer(Lambda, [1, 0])).round(3) + 0
+    array([ 1. , -0.8,  0. ])
+    """
+
+    system: System
+    _: KW_ONLY
+    sample_time: float
+    horizon: int
+    control_horizon: int | None = None
+    output_weight: float = 1.0
+    move_weight: float = 1.0
+    noise_filter: Sequence[float] = (1.0,)
+
+    def __post_init__(self) -> None:
+        if not self._prediction[0].any():
+            raise SettingsError(f"horizon ({self.horizon}) must be longer than the dead time.")
+
+    @cached_property
+    def matrices(self) -> tuple[Array, Array, Array]:
+        """Φ, Γ and Λ of eq. 40, in observable canonical form: the output is the first state."""
+        alpha, beta = polynomials(self.system, self.sample_time)
+        tails = np.convolve(alpha, [1, -1])[1:], beta, noise_polynomial(self.noise_filter)[1:]
+        order = max(map(len, tails))
+        a, b, t = (np.pad(tail, (0, order - len(tail))) for tail in tails)
+        Phi = np.eye(order, k=1)
+        Phi[:, 0] = -a
+        return Phi, b, t - a
+
+    def start(self) -> Callable[[Observation], Move]:
+        """A fresh control law."""
+        (Phi, Gamma, Lambda), (G, ahead) = self.matrices, self._prediction
+        at_rest = 1 - np.concatenate([[0], np.cumsum(Phi[:-1, 0])])
+        coasting, before = at_rest, 0.0
+
+        def law(seen: Observation) -> Move:
+            nonlocal coasting, before
+            y, u = seen._single("StateSpaceGPC")
+            x = y * at_rest if seen.step == 0 else coasting + Gamma * (u - before)
+            # Eq. 42 without its move, which is added once the plant has taken it.
+            coasting, before = Phi @ x + Lambda * (y - x[0]), u
+            return Move(self._planner.next_input(G, ahead @ coasting, seen.reference, u)[0])
+
+        return law
+
+    @cached_property
+    def _planner(self) -> MovePlanner:
+        return MovePlanner(
+            horizon=self.horizon,
+            control_horizon=self.control_horizon,
+            output_weight=self.output_weight,
+            move_weight=self.move_weight,
+            input_bounds=None,
+            move_bounds=None,
+            output_bounds=None,
+            fallback=None,
+        )
+
+    @cached_property
+    def _prediction(self) -> tuple[Array, Array]:
+        """G, and the rows H Φ^(j-1) of eq. 38."""
+        from scipy.linalg import toeplitz
+
+        moves, (Phi, Gamma, _) = self._planner.moves, self.matrices
+        ahead = np.eye(1, len(Phi)).repeat(self.horizon, axis=0)
+        for j in range(1, self.horizon):
+            ahead[j] = ahead[j - 1] @ Phi
+        return toeplitz(ahead @ Gamma, np.zeros(moves)), ahead
