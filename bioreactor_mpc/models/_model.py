@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -16,10 +16,15 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, SettingsError
+from ..solvers._buffers import Buffered
+from ..solvers._roots import find_root
 
 __all__ = ["Model"]
 
 _Equations = Callable[..., Mapping[str, Any]]
+_Built = TypeVar("_Built")
+_MOST_BUILT = 200
+_ADVICE = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
 _RESERVED = ("t", "batch", "reference", "status", "fallback", "solve_time")
 
 
@@ -94,21 +99,19 @@ class Model:
 
     def rates(self, state: ArrayLike, input: ArrayLike) -> Array:
         """The time derivative of the state, at the nominal parameters."""
-        return self._f(*self._point(state, input)).full().ravel()
+        return self._rates(*self._point(state, input))[0]
 
     def linearise(self, state: ArrayLike, input: ArrayLike) -> tuple[Array, Array, Array, Array]:
         """The exact Jacobians A, B, C and D of the rates and the outputs at a point."""
-        A, B, C, D = (matrix.full() for matrix in self._jacobians(*self._point(state, input)))
+        A, B, C, D = self._jacobians(*self._point(state, input))
         return A, B, C, D
 
     def steady_state(self, input: ArrayLike, *, guess: ArrayLike) -> Array:
         """A state at rest under a constant input, stable or not, searched for from `guess`."""
-        from ..solvers._roots import find_root
-
         start, held, _ = self._point(guess, input, "guess")
         return find_root(
-            lambda state: self._f(state, held, self._nominal).full().ravel(),
-            lambda state: self._jacobians(state, held, self._nominal)[0].full(),
+            lambda state: self._rates(state, held, self._nominal)[0],
+            lambda state: self._jacobians(state, held, self._nominal)[0],
             start,
             what="steady state",
         )
@@ -126,7 +129,7 @@ class Model:
 
     def measure(self, state: Array, input: Array, parameters: Array) -> Array:
         """The outputs at `state`, while `input` is still held."""
-        return self._h(state, input, parameters).full().ravel()
+        return self._outputs(state, input, parameters)[0]
 
     @property
     def _f(self) -> ca.Function:
@@ -141,6 +144,39 @@ class Model:
     @property
     def _nominal(self) -> Array:
         return np.array([*self.parameters.values()], dtype=float)
+
+    def _values(self, estimates: Mapping[str, float]) -> Array:
+        """The parameters in order, with `estimates` in place of the nominal values."""
+        _checks.known("parameters", estimates, self.parameters)
+        return np.array([*{**self.parameters, **estimates}.values()], dtype=float)
+
+    def _require_sizes(self, outputs: Array, inputs: Array) -> None:
+        """Refuse to estimate or control a plant of another size."""
+        if len(outputs) != len(self.outputs) or len(inputs) != len(self.inputs):
+            raise SettingsError(
+                f"model has {len(self.inputs)} input(s) and {len(self.outputs)} output(s), "
+                f"but the plant has {len(inputs)} and {len(outputs)}."
+            )
+
+    def _built(self, build: Callable[..., _Built], *settings: Any) -> _Built:
+        """``build(self, *settings)``, made once and then shared by every run on this model."""
+        key = (build, *(s.tobytes() if isinstance(s, np.ndarray) else s for s in settings))
+        built = self._store.get(key)
+        if built is None:
+            if len(self._store) >= _MOST_BUILT:
+                self._store.clear()
+            built = self._store[key] = build(self, *settings)
+        return built
+
+    def _expression(self, name: str, function: Callable[..., Any]) -> ca.Function:
+        """(state, input, parameters) -> the number that `function` makes of them by name."""
+        x, u, p = self._symbols()
+        value = _number(name, "its result", _call(name, function, self._named(x, u, p)), [x, u, p])
+        return ca.Function(name, [x, u, p], [value])
+
+    def _named(self, x: ca.SX, u: ca.SX, p: ca.SX) -> dict[str, ca.SX]:
+        names = (*self.states, *self.inputs, *self.parameters)
+        return dict(zip(names, ca.vertsplit(ca.vertcat(x, u, p)), strict=True))
 
     def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """Fresh symbols for the state, the input and the parameters."""
@@ -162,23 +198,41 @@ class Model:
     @cached_property
     def _functions(self) -> tuple[ca.Function, ca.Function]:
         x, u, p = self._symbols()
-        names = (*self.states, *self.inputs, *self.parameters)
-        symbols = dict(zip(names, ca.vertsplit(ca.vertcat(x, u, p)), strict=True))
-        results = _trace(self.equations, symbols)
+        symbols = self._named(x, u, p)
+        results = _call("equations", self.equations, symbols)
+        if not isinstance(results, Mapping):
+            raise SettingsError("equations must return a dict with one rate for each state.")
+        results = {k: _number("equations", k, v, [x, u, p]) for k, v in results.items()}
         if missing := [name for name in self.states if name not in results]:
             raise SettingsError(f"equations gives no rate for {', '.join(missing)}.")
         measurable = results | {name: symbols[name] for name in self.states}
         _checks.known("outputs", self.outputs, measurable)
         rates = ca.vertcat(*(results[name] for name in self.states))
         outputs = ca.vertcat(*(measurable[name] for name in self.outputs))
-        return ca.Function("f", [x, u, p], [rates]), ca.Function("h", [x, u, p], [outputs])
+        f = ca.Function("f", [x, u, p], [ca.densify(rates)], {"cse": True})
+        return f, ca.Function("h", [x, u, p], [ca.densify(outputs)])
 
     @cached_property
-    def _jacobians(self) -> ca.Function:
+    def _store(self) -> dict[tuple[Any, ...], Any]:
+        return {}
+
+    @cached_property
+    def _rates(self) -> Buffered:
+        symbols = self._symbols()
+        return Buffered(symbols, [self._f(*symbols)])
+
+    @cached_property
+    def _outputs(self) -> Buffered:
+        symbols = self._symbols()
+        return Buffered(symbols, [self._h(*symbols)])
+
+    @cached_property
+    def _jacobians(self) -> Buffered:
         """(state, input, parameters) -> A, B, C, D."""
         x, u, p = self._symbols()
         values = (self._f(x, u, p), self._h(x, u, p))
-        return ca.Function("ABCD", [x, u, p], [ca.jacobian(v, w) for v in values for w in (x, u)])
+        blocks = [ca.jacobian(value, wrt).T for value in values for wrt in (x, u)]
+        return Buffered([x, u, p], blocks, matrices=True)
 
     @cached_property
     def _integrator(self) -> ca.Function:
@@ -188,10 +242,16 @@ class Model:
         options = {
             "reltol": 1e-10,
             "abstol": 1e-12,
+            "max_num_steps": 100_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
         return ca.integrator("plant", "cvodes", problem, 0.0, 1.0, options)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise SettingsError(f"model must be a Model, not {type(model).__name__}.")
 
 
 def _names(what: str, names: Sequence[str]) -> tuple[str, ...]:
@@ -206,38 +266,36 @@ def _names(what: str, names: Sequence[str]) -> tuple[str, ...]:
     return listed
 
 
-def _trace(equations: _Equations, symbols: dict[str, ca.SX]) -> dict[str, ca.SX]:
-    """Call the user's equations with symbols, and explain the usual slips."""
-    if not callable(equations):
-        raise SettingsError(f"equations must be a function, not {equations!r}.")
-    wanted = inspect.signature(equations).parameters.values()
+def _call(what: str, function: Callable[..., Any], symbols: dict[str, ca.SX]) -> Any:
+    """Call a user's function with the symbols that it names, and explain the usual slips."""
+    if not callable(function):
+        raise SettingsError(f"{what} must be a function, not {function!r}.")
+    wanted = inspect.signature(function).parameters.values()
     takes_all = any(item.kind is item.VAR_KEYWORD for item in wanted)
     named = [item for item in wanted if item.kind is not item.VAR_KEYWORD]
-    _checks.known("equations", [i.name for i in named if i.default is i.empty], symbols)
+    _checks.known(what, [i.name for i in named if i.default is i.empty], symbols)
     given = symbols if takes_all else {i.name: symbols[i.name] for i in named if i.name in symbols}
-    advice = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
     try:
         with warnings.catch_warnings():
             # CasADi 3.8 announces new array semantics, which do not touch scalar symbols.
             warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
-            results = equations(**given)
+            return function(**given)
     except Exception as error:
         reason = str(error).strip().partition("\n")[0]
-        raise SettingsError(f"equations failed on symbols ({reason}). {advice}") from error
-    if not isinstance(results, Mapping):
-        raise SettingsError("equations must return a dict with one rate for each state.")
-    traced = {}
-    for name, value in results.items():
-        try:
-            traced[name] = ca.SX(value)
-        except (NotImplementedError, TypeError):
-            raise SettingsError(f"equations gives {value!r} for {name}, not a number.") from None
-        if not traced[name].is_scalar():
-            raise SettingsError(f"equations must give one number for {name}.")
-        # math.exp turns a symbol into NaN without a word.
-        if _holds_nan(traced[name], [*symbols.values()]):
-            raise SettingsError(f"equations gives NaN for {name}. {advice}")
-    return traced
+        raise SettingsError(f"{what} failed on symbols ({reason}). {_ADVICE}") from error
+
+
+def _number(what: str, name: str, value: Any, symbols: list[ca.SX]) -> ca.SX:
+    try:
+        number = ca.SX(value)
+    except (NotImplementedError, TypeError):
+        raise SettingsError(f"{what} gives {value!r} for {name}, not a number.") from None
+    if not number.is_scalar():
+        raise SettingsError(f"{what} must give one number for {name}.")
+    # math.exp turns a symbol into NaN without a word.
+    if _holds_nan(number, symbols):
+        raise SettingsError(f"{what} gives NaN for {name}. {_ADVICE}")
+    return number
 
 
 def _holds_nan(expression: ca.SX, symbols: list[ca.SX]) -> bool:

@@ -1,0 +1,198 @@
+"""NMPC's optimal control problem, condensed for SQP and in multiple shooting for IPOPT."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+
+from .._checks import Array
+from ..models._model import Model
+from ..models._sampled import runge_kutta
+from ..solvers._buffers import Buffered
+from ..solvers._nlp import Program
+from ..solvers._sqp import Point
+
+# Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
+# few digits left. The cost is then given as NaN, so that SQP gives way to multiple shooting.
+_MOST_GROWTH = 1e4
+
+
+@dataclass(slots=True)
+class Task:
+    """What changes from sample to sample. `data` is the parameters, then the target's x and u."""
+
+    state: Array
+    data: Array
+    target: Array
+    terminal_weight: Array | None
+
+
+@dataclass(slots=True)
+class Plan:
+    """The input of each block, flattened, with the states at the samples and their costs."""
+
+    moves: Array
+    states: Array
+    running_cost: float
+    terminal_cost: float
+
+
+class Shooting:
+    """Eq. 18's cost as a function of the moves, one for each block of samples."""
+
+    def __init__(
+        self,
+        model: Model,
+        sample_time: float,
+        horizon: int,
+        blocks: int,
+        Wx: Array,
+        Wu: Array,
+        integral: bool,
+        substeps: int,
+    ) -> None:
+        x, u, p = model._symbols()
+        n, m = self._n, self._m = x.numel(), u.numel()
+        self._horizon, self._blocks = horizon, blocks
+        self.block_of = block_of(horizon, blocks)
+        x_target, u_target = ca.SX.sym("x_target", n), ca.SX.sym("u_target", m)
+        data, both = ca.vertcat(p, x_target, u_target), ca.vertcat(x, u)
+        after, nodes = runge_kutta(model, x, u, p, sample_time, substeps)
+        lengths, states = zip(*(nodes if integral else [(sample_time, x)]), strict=True)
+        errors = ca.vertcat(
+            ca.vec(ca.horzcat(*states) - ca.repmat(x_target, 1, len(states))), u - u_target
+        )
+        W = ca.diagcat(
+            ca.kron(ca.diag(ca.DM(lengths)), ca.sparsify(ca.DM(Wx))),
+            ca.sparsify(ca.DM(sample_time * Wu)),
+        )
+        J = ca.jacobian(errors, both)
+        cost = ca.dot(errors, W @ errors)
+        gradient, estimate = 2 * J.T @ (W @ errors), 2 * J.T @ (W @ J)
+        self._symbols = (x, u, data, after, cost)
+        self._stage = ca.Function("stage", [x, u, data], [after, cost], {"cse": True})
+
+        # The sensitivities solve x[k+1] - A x[k] = B u[k], a banded triangular system. Each
+        # sample gives its own columns of that matrix, already as LAPACK stores a band.
+        A, B = ca.jacobian(after, x), ca.jacobian(after, u)
+        band = ca.SX(2 * n, n)
+        for column in range(n):
+            band[n - column : 2 * n - column, column] = -A[:, column]
+        parts = [after, cost, gradient, ca.vec(estimate), ca.vec(band), ca.vec(B.T)]
+        dense = [ca.densify(part) for part in parts]
+        stage = ca.Function("linearised", [x, u, data], dense, {"cse": True})
+        start, shared = ca.MX.sym("start", n), ca.MX.sym("data", data.numel())
+        inputs = ca.MX.sym("inputs", m, horizon)
+        path, costs, gradients, estimates, bands, Bs = stage.mapaccum(horizon, {"base": -1})(
+            start, inputs, shared
+        )
+        outputs = [ca.horzcat(start, path), ca.sum2(costs), gradients, estimates]
+        outputs += [ca.reshape(ca.horzcat(bands, ca.MX(2 * n * n, 1)), 2 * n, -1), Bs]
+        self._rollout = Buffered([start, inputs, shared], outputs, matrices=True)
+
+        samples, rows, columns = np.indices((horizon, n, m)).reshape(3, -1)
+        self._entries = ((samples + 1) * n + rows, self.block_of[samples] * m + columns)
+        self._selection = np.zeros((horizon, n + m, blocks * m))
+        self._selection[:, n:] = np.kron(np.eye(blocks)[self.block_of], np.eye(m)).reshape(
+            horizon, m, -1
+        )
+
+    def inputs(self, moves: Array) -> Array:
+        """The input at each sample, one row each."""
+        return moves.reshape(self._blocks, self._m)[self.block_of]
+
+    def evaluate(self, moves: Array, task: Task, price: float = 0.0) -> Point:
+        """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
+        n, horizon, inputs = self._n, self._horizon, self.inputs(moves)
+        states, total, gradients, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
+        driven = np.zeros(((horizon + 1) * n, len(moves)), order="F")
+        driven[self._entries] = Bs.ravel()
+        S = dtbtrs(band.T, driven, uplo="L", diag="U", overwrite_b=True)[0]
+        if not np.abs(S[-n:]).max() <= _MOST_GROWTH * (np.abs(Bs).max() + 1e-300):
+            return Point(moves, math.nan, moves, np.eye(len(moves)))
+        Z = self._selection.copy()
+        Z[:, :n] = S[:-n].reshape(horizon, n, -1)
+        flat = Z.reshape(-1, len(moves))
+
+        def condense(stages: Array) -> Array:
+            return flat.T @ (stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape)
+
+        plan = Plan(moves, states, float(total[0, 0]), 0.0)
+        gradient, estimate = gradients.ravel() @ flat, condense(estimates)
+        pull, curvature = np.zeros(n), 0.0
+        if task.terminal_weight is not None:
+            offset, W = states[-1] - task.target, 2 * (1 + price) * task.terminal_weight
+            plan.terminal_cost = float(offset @ task.terminal_weight @ offset)
+            pull, curvature = W @ offset, S[-n:].T @ W @ S[-n:]
+            gradient += pull @ S[-n:]
+            estimate += curvature
+
+        def exact(_: Array) -> Array:
+            sources = np.concatenate([gradients[:, :n].ravel(), pull])
+            costates = dtbtrs(band.T, sources, uplo="L", trans="T", diag="U")[0].reshape(-1, n)
+            return condense(self._hessians(states[:-1], inputs, task.data, costates[1:])[0]) + (
+                curvature
+            )
+
+        cost = plan.running_cost + (1 + price) * plan.terminal_cost
+        return Point(moves, cost, gradient, estimate, exact, extra=plan)
+
+    def ipopt(
+        self, task: Task, guess: Plan, lower: Array, upper: Array, level: float = math.inf
+    ) -> Plan:
+        """The best plan whose terminal cost is at most `level`, from a guess of any quality."""
+        n, size = self._n, len(lower)
+        W = np.zeros((n, n)) if task.terminal_weight is None else task.terminal_weight
+        free, gaps = np.full(self._horizon * n, np.inf), np.zeros(self._horizon * n)
+        found = self._program.ipopt(
+            np.concatenate([guess.moves, guess.states[1:].ravel()]),
+            np.concatenate([task.state, task.data, task.target, W.ravel(), [1 / level]]),
+            np.concatenate([lower, -free, gaps, [-np.inf]]),
+            np.concatenate([upper, free, gaps, [1 - 1e-6]]),
+            what="plan",
+        )
+        states = np.vstack([task.state, found[size:].reshape(-1, n)])
+        offset = states[-1] - task.target
+        costs = self._stage.map(self._horizon)(
+            states[:-1].T, self.inputs(found[:size]).T, task.data
+        )
+        return Plan(found[:size], states, float(costs[1].full().sum()), float(offset @ W @ offset))
+
+    @cached_property
+    def _hessians(self) -> Buffered:
+        x, u, data, after, cost = self._symbols
+        costate = ca.SX.sym("costate", self._n)
+        hessian = ca.densify(ca.hessian(cost + ca.dot(costate, after), ca.vertcat(x, u))[0])
+        each = ca.Function("hessian", [x, u, data, costate], [ca.vec(hessian)], {"cse": True})
+        arguments = [
+            ca.MX.sym("argument", symbol.numel(), 1 if symbol is data else self._horizon)
+            for symbol in (x, u, data, costate)
+        ]
+        return Buffered(arguments, [each.map(self._horizon)(*arguments)])
+
+    @cached_property
+    def _program(self) -> Program:
+        n, horizon = self._n, self._horizon
+        moves, path = ca.MX.sym("moves", self._m, self._blocks), ca.MX.sym("path", n, horizon)
+        sizes = (n, self._symbols[2].numel(), n, n * n, 1)
+        start, data, target, W, inverse_level = given = [ca.MX.sym("given", size) for size in sizes]
+        after, costs = self._stage.map(horizon)(
+            ca.horzcat(start, path)[:, :horizon], moves[:, self.block_of.tolist()], data
+        )
+        terminal = ca.bilin(ca.reshape(W, n, n), path[:, -1] - target, path[:, -1] - target)
+        return Program(
+            ca.veccat(moves, path),
+            ca.vertcat(*given),
+            ca.sum2(costs) + terminal,
+            ca.vertcat(ca.vec(after - path), terminal * inverse_level),
+        )
+
+
+def block_of(horizon: int, blocks: int) -> np.ndarray:
+    """For each sample, the block that it belongs to. Blocks are as equal as can be."""
+    return np.arange(horizon) * blocks // horizon

@@ -1,0 +1,243 @@
+"""Where NMPC should steer to: eqs. 14 to 17 of Huang, Patwardhan and Biegler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array, Bounds
+from .._errors import SettingsError
+from ..models._model import Model, require_model
+from ..models._sampled import Substeps, runge_kutta
+from ..solvers._buffers import Buffered
+from ..solvers._nlp import SOLVERS, Program
+
+__all__ = ["EconomicTarget", "OffsetFreeTarget", "OperatingPoint"]
+
+_INTERVALS = 20  # into which a lookahead is cut
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """A state and the input that holds it. Given to `NMPC`, it is a target that never moves.
+
+    Examples
+    --------
+    >>> OperatingPoint([7.293, 5.169, 24.9], [0.164, 23.4]).input
+    array([ 0.164, 23.4  ])
+    """
+
+    state: Array
+    input: Array
+
+    def __init__(self, state: ArrayLike, input: ArrayLike) -> None:
+        object.__setattr__(self, "state", np.atleast_1d(_checks.array("state", state)))
+        object.__setattr__(self, "input", np.atleast_1d(_checks.array("input", input)))
+
+
+def checked_point(name: str, point: Any, model: Model) -> OperatingPoint:
+    if not isinstance(point, OperatingPoint):
+        raise SettingsError(f"{name} must be an OperatingPoint(state, input), not {point!r}.")
+    _checks.vector(f"{name}.state", point.state, len(model.states))
+    _checks.vector(f"{name}.input", point.input, len(model.inputs))
+    return point
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What the two target problems share: all but the cost."""
+
+    model: Model
+    _: KW_ONLY
+    guess: OperatingPoint
+    input_bounds: Bounds | None = None
+    state_bounds: Bounds | None = None
+    lookahead: float | None = None
+    solver: str = "sqp"
+
+    def __post_init__(self) -> None:
+        require_model(self.model)
+        checked_point("guess", self.guess, self.model)
+        _checks.choice("solver", self.solver, SOLVERS)
+        if self.lookahead is not None:
+            _checks.positive("lookahead", self.lookahead)
+        TargetSearch(self)
+
+    def _goal(self) -> Any:
+        """The weight on the outputs, or the profit."""
+        raise NotImplementedError
+
+    def _solve(self, state: ArrayLike | None, reference: Array) -> OperatingPoint:
+        now = self.guess.state if state is None else state
+        now = _checks.vector("state", now, len(self.model.states))
+        return TargetSearch(self)(now, self.model._nominal, reference)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OffsetFreeTarget(Target):
+    """The steady state whose outputs lie nearest to the reference (eq. 14, or eq. 15).
+
+    Parameters
+    ----------
+    model : Model
+    guess : OperatingPoint
+        Where the first search starts. Among several steady states, it decides which is found.
+    output_weight : array_like
+        A number, a diagonal or a matrix. A zero leaves that output free.
+    input_bounds, state_bounds : pair, optional
+        ``(lower, upper)`` on the target. Under `NMPC` the controller's input bounds hold as well.
+    lookahead : float, optional
+        Solve the dynamic form: hold one input for this long from the present state, and take the
+        state at the end. It suits only a plant that settles by itself within that time.
+    solver : {"sqp", "ipopt"}
+        Where SQP stalls, IPOPT is given the same problem.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc.models import fermenter
+    >>> nominal = OperatingPoint([7.293, 5.169, 24.9], [0.164, 23.4])
+    >>> target = OffsetFreeTarget(fermenter(cell_yield=0.8), guess=nominal)
+    >>> target.solve([7.293, 5.169]).input.round(3)
+    array([ 0.164, 14.285])
+    """
+
+    output_weight: ArrayLike = 1.0
+
+    def solve(self, reference: ArrayLike, *, state: ArrayLike | None = None) -> OperatingPoint:
+        """The target at the model's parameters. A lookahead starts from `state`, or the guess."""
+        return self._solve(state, _checks.vector("reference", reference, len(self.model.outputs)))
+
+    def _goal(self) -> Array:
+        return _checks.weight("output_weight", self.output_weight, len(self.model.outputs))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EconomicTarget(Target):
+    """The steady state of greatest profit (eq. 16, or eq. 17).
+
+    The other settings are those of `OffsetFreeTarget`.
+
+    Parameters
+    ----------
+    profit : callable
+        Takes states, inputs and parameters by name, as a model's equations do.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc.models import fermenter
+    >>> guess = OperatingPoint([6, 5, 19], [0.2, 20])
+    >>> EconomicTarget(fermenter(), guess=guess, profit=lambda D, P: D * P).solve().input.round(2)
+    array([ 0.16, 23.4 ])
+    """
+
+    profit: Callable[..., Any]
+
+    def solve(self, *, state: ArrayLike | None = None) -> OperatingPoint:
+        """The target at the model's parameters. A lookahead starts from `state`, or the guess."""
+        return self._solve(state, np.zeros(len(self.model.outputs)))
+
+    def _goal(self) -> Callable[..., Any]:
+        if not callable(self.profit):
+            raise SettingsError(f"profit must be a function, not {self.profit!r}.")
+        self.model._built(Model._expression, "profit", self.profit)
+        return self.profit
+
+
+class TargetSearch:
+    """A target problem that is solved again and again, each time from the last answer."""
+
+    def __init__(self, target: Target, allowed: tuple[Array, Array] | None = None) -> None:
+        model = target.model
+        self._target, self._goal, self._last = target, target._goal(), target.guess
+        lower, upper = _checks.bounds("input_bounds", target.input_bounds, len(model.inputs))
+        if allowed is not None:
+            both = (np.maximum(lower, allowed[0]), np.minimum(upper, allowed[1]))
+            lower, upper = _checks.bounds("input_bounds, with the target's,", both, len(lower))
+        low, high = _checks.bounds("state_bounds", target.state_bounds, len(model.states))
+        self._bounded = tuple(np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist())
+        if target.lookahead is None:
+            rest = np.zeros(len(low))
+            self._lower, self._upper = np.r_[low, lower, rest], np.r_[high, upper, rest]
+        else:
+            rows = list(self._bounded)
+            self._lower, self._upper = np.r_[lower, low[rows]], np.r_[upper, high[rows]]
+            self._substeps = Substeps(model, target.lookahead / _INTERVALS)
+        self._asked = np.empty(0)
+
+    def __call__(self, state: Array, parameters: Array, reference: Array) -> OperatingPoint:
+        steady = self._target.lookahead is None
+        data = np.concatenate([parameters, reference] if steady else [parameters, reference, state])
+        if not np.array_equal(data, self._asked):
+            self._last = self._steady(data) if steady else self._dynamic(data, state, parameters)
+            self._asked = data
+        return self._last
+
+    def _steady(self, data: Array) -> OperatingPoint:
+        program = self._target.model._built(_steady_program, self._goal)
+        found = self._minimum(program, np.concatenate([self._last.state, self._last.input]), data)
+        return OperatingPoint(*np.split(found, [len(self._last.state)]))
+
+    def _dynamic(self, data: Array, state: Array, parameters: Array) -> OperatingPoint:
+        model, held = self._target.model, self._last.input
+        settings = (self._goal, self._bounded, self._target.lookahead)
+
+        def path() -> Array | None:
+            """The states under `held`, or None if they need more substeps."""
+            states = model._built(_dynamic_program, *settings, self._substeps.count)[1](held, data)
+            rows = states[0][:-1]
+            # A path that has blown up is judged where it was still of the size of its start.
+            sane = np.abs(rows).max(axis=1) <= 1e3 * (np.abs(state).max() + np.abs(held).max())
+            rows = np.where(sane[:, None], rows, state)
+            return None if self._substeps.raised(rows, held, parameters) else states[0]
+
+        while path() is None:
+            pass
+        while True:
+            program = model._built(_dynamic_program, *settings, self._substeps.count)[0]
+            held = self._minimum(program, held, data)
+            if (states := path()) is not None:
+                return OperatingPoint(states[-1], held)
+
+    def _minimum(self, program: Program, start: Array, data: Array) -> Array:
+        solver = self._target.solver
+        return program.solve(start, data, self._lower, self._upper, solver=solver, what="target")
+
+
+def _cost(model: Model, goal: Any, x: Any, u: Any, p: Any, reference: Any) -> Any:
+    if callable(goal):
+        return -model._built(Model._expression, "profit", goal)(x, u, p)
+    return ca.bilin(ca.sparsify(ca.DM(goal)), *[model._h(x, u, p) - reference] * 2)
+
+
+def _steady_program(model: Model, goal: Any) -> Program:
+    x, u, p = model._symbols()
+    reference = ca.SX.sym("reference", len(model.outputs))
+    cost = _cost(model, goal, x, u, p, reference)
+    return Program(ca.vertcat(x, u), ca.vertcat(p, reference), cost, model._f(x, u, p))
+
+
+def _dynamic_program(
+    model: Model, goal: Any, bounded: tuple[int, ...], lookahead: float, substeps: int
+) -> tuple[Program, Buffered]:
+    """The problem in the held input, and the path that an input gives."""
+    x, u, p = model._symbols()
+    reference = ca.SX.sym("reference", len(model.outputs))
+    after, nodes = runge_kutta(model, x, u, p, lookahead / _INTERVALS, substeps)
+    accrued = sum(weight * _cost(model, goal, node, u, p, reference) for weight, node in nodes)
+    interval = ca.Function(
+        "interval", [x, u, p, reference], [after, 0 if callable(goal) else accrued]
+    )
+    sizes = {"held": u, "parameters": p, "wanted": reference, "start": x}
+    held, parameters, wanted, start = (ca.MX.sym(k, v.numel()) for k, v in sizes.items())
+    states, costs = interval.mapaccum(_INTERVALS)(start, held, parameters, wanted)
+    end, data = states[:, -1], ca.vertcat(parameters, wanted, start)
+    # Eq. 17 values the end alone, and eq. 15 the whole way there.
+    cost = _cost(model, goal, end, held, parameters, wanted) if callable(goal) else ca.sum2(costs)
+    limited = ca.vertcat(ca.MX(0, 1), *(end[row] for row in bounded))
+    return Program(held, data, cost, limited), Buffered([held, data], [ca.horzcat(start, states)])

@@ -1,0 +1,123 @@
+"""The extended Kalman filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._errors import DivergenceError
+from .._interfaces import Estimate, Observation
+from ..models._model import Model, require_model
+
+__all__ = ["EKF"]
+
+
+@dataclass(frozen=True, eq=False)
+class EKF:
+    """Estimates a model's states from its outputs, with the parameters taken as known.
+
+    These are eqs. 10 to 12 of Huang, Patwardhan and Biegler. A run records each state's estimate
+    as ``X_hat``.
+
+    Parameters
+    ----------
+    model : Model
+    sample_time : float
+        The time between measurements.
+    initial_state : array_like
+        The estimate before the first measurement.
+    process_covariance, measurement_covariance : array_like
+        Of what disturbs the states over one sample (Q), and of the measurement noise (R): a
+        number, a diagonal or a matrix.
+    initial_covariance : array_like, optional
+        Of the error in `initial_state`; `process_covariance` by default.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc import simulate
+    >>> from bioreactor_mpc.controllers import OpenLoop
+    >>> from bioreactor_mpc.models import fermenter
+    >>> plant, feed = fermenter(), [0.164, 23.4]
+    >>> ekf = EKF(plant, sample_time=0.5, initial_state=[7, 5, 15],
+    ...           process_covariance=0.01, measurement_covariance=0.01)
+    >>> run = simulate(plant, OpenLoop(feed, sample_time=0.5), ekf, duration=50,
+    ...                initial_state=[7, 5, 25], initial_input=feed)
+    >>> print(run["P"][-1].round(1), run["P_hat"][-1].round(1))
+    24.9 24.9
+    """
+
+    model: Model
+    _: KW_ONLY
+    sample_time: float
+    initial_state: ArrayLike
+    process_covariance: ArrayLike
+    measurement_covariance: ArrayLike
+    initial_covariance: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        require_model(self.model)
+        _checks.positive("sample_time", self.sample_time)
+        self._tuning()
+
+    def start(self) -> Callable[[Observation], Estimate]:
+        """A fresh filter."""
+        from scipy.linalg import expm
+
+        model, nominal = self.model, self.model._nominal
+        state, P, Q, R = self._tuning()
+        prior: Array | None = None
+
+        def update(seen: Observation) -> Estimate:
+            nonlocal state, prior, P
+            model._require_sizes(seen.measurement, seen.previous_input)
+            held = seen.previous_input
+            with np.errstate(all="ignore"):
+                if prior is None:
+                    prior = state
+                else:
+                    Phi = expm(model._jacobians(prior, held, nominal)[0] * self.sample_time)
+                    prior = model.advance(state, held, nominal, self.sample_time)
+                    P = Phi @ P @ Phi.T + Q
+                C = model._jacobians(prior, held, nominal)[2]
+                if not np.abs(P).sum() + np.abs(C).sum() < 1e100:
+                    raise diverged()
+            try:
+                L = np.linalg.solve(C @ P @ C.T + R, C @ P).T
+            except np.linalg.LinAlgError:
+                raise diverged() from None
+            state = prior + L @ (seen.measurement - model.measure(prior, held, nominal))
+            # Joseph's form equals eq. 12c, and stays positive semidefinite under rounding.
+            rest = np.eye(len(state)) - L @ C
+            P = rest @ P @ rest.T + L @ R @ L.T
+            return Estimate(state=state.copy(), signals=self._signals(state))
+
+        return update
+
+    def _tuning(self) -> tuple[Array, Array, Array, Array]:
+        """The first state and covariance, Q and R."""
+        states, outputs = len(self.model.states), len(self.model.outputs)
+        Q = _checks.weight("process_covariance", self.process_covariance, states)
+        first = Q if self.initial_covariance is None else self.initial_covariance
+        return (
+            _checks.vector("initial_state", self.initial_state, states),
+            _checks.weight("initial_covariance", first, states),
+            Q,
+            _checks.weight(
+                "measurement_covariance", self.measurement_covariance, outputs, definite=True
+            ),
+        )
+
+    def _signals(self, state: Array) -> dict[str, float]:
+        return {f"{name}_hat": x for name, x in zip(self.model.states, state.tolist(), strict=True)}
+
+
+def diverged() -> DivergenceError:
+    return DivergenceError(
+        "the filter has diverged.",
+        "Start it closer to the truth, and check that the outputs reveal every unstable state.",
+    )

@@ -1,0 +1,85 @@
+"""A model from one sample to the next by Runge-Kutta steps, whose number is checked as it runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._checks import Array
+from .._errors import DivergenceError
+from ..solvers._buffers import Buffered
+from ._model import Model
+
+_TOLERANCE = 1e-4  # of each state's size, over one sample
+_MOST_SUBSTEPS = 512
+_PATIENCE = 8  # checks between attempts to do with fewer substeps
+
+
+def runge_kutta(
+    model: Model, x: Any, u: Any, p: Any, duration: float, substeps: int
+) -> tuple[Any, list[tuple[float, Any]]]:
+    """The symbolic state after `duration`, and (weight, state) pairs that integrate over it."""
+    h, nodes = duration / substeps, []
+    for _ in range(substeps):
+        inner, total = x, 0
+        for weight, reach in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
+            nodes.append((weight, inner))
+            rate = model._f(inner, u, p)
+            inner, total = x + reach * rate, total + weight * rate
+        x = x + total
+    return x, nodes
+
+
+class Substeps:
+    """How many Runge-Kutta steps a sample needs, judged by comparing with twice as many."""
+
+    def __init__(self, model: Model, duration: float) -> None:
+        self.count = 1
+        self._model, self._duration = model, duration
+        self._checks = 0
+
+    def raised(self, states: Array, inputs: Array, parameters: Array) -> bool:
+        """Whether `count` had to rise to be accurate from these states, one row each.
+
+        If so, whatever was computed with the old count must be computed again.
+        """
+        old = self.count
+        while not self._accurate(self.count, states, inputs, parameters):
+            self.count *= 2
+            if self.count > _MOST_SUBSTEPS:
+                raise DivergenceError(
+                    f"the model cannot be predicted over {self._duration:g} time units, even in "
+                    f"{_MOST_SUBSTEPS} steps: it is too stiff, or not finite, near this state.",
+                    "Shorten sample_time, or replace the fastest balance by its steady state.",
+                )
+        if self.count > old:
+            return True
+        self._checks += 1
+        if old > 1 and self._checks % _PATIENCE == 0:
+            self.count //= 2 if self._accurate(old // 2, states, inputs, parameters, 0.3) else 1
+        return False
+
+    def _accurate(
+        self, count: int, states: Array, inputs: Array, parameters: Array, margin: float = 1.0
+    ) -> bool:
+        model, duration, rows = self._model, self._duration, len(states)
+        compare = model._built(_comparison, duration, count, rows)
+        sizes = np.abs(states).max(axis=0)
+        sizes += 1e-6 * sizes.max() + 1e-12
+        (errors,) = compare(states, inputs, parameters, sizes)
+        return bool(errors.max() <= margin * _TOLERANCE)
+
+
+def _comparison(model: Model, duration: float, count: int, rows: int) -> Buffered:
+    x, u, p = model._symbols()
+    sizes = ca.SX.sym("sizes", x.numel())
+    # At rest even an unstable method is exact, so the state is nudged to wake the fast modes.
+    nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))
+    coarse, fine = (runge_kutta(model, nudged, u, p, duration, n)[0] for n in (count, 2 * count))
+    errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
+    each = ca.Function("error", [x, u, p, sizes], [errors]).map(rows)
+    arguments = [ca.MX.sym("x", x.numel(), rows), ca.MX.sym("u", u.numel(), rows)]
+    arguments += [ca.MX.sym("p", p.numel()), ca.MX.sym("sizes", x.numel())]
+    return Buffered(arguments, [each(*arguments)])

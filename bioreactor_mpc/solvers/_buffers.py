@@ -1,0 +1,57 @@
+"""Calling CasADi's functions from NumPy without the cost of converting each argument."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array
+
+
+class Buffered:
+    """A CasADi function that takes and returns arrays, about ten times sooner than a plain call.
+
+    Every argument and result is the transpose of CasADi's, so that a trajectory has one row a
+    sample. One column becomes a vector, unless `matrices` is set.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], *, matrices: bool = False
+    ) -> None:
+        dense = [ca.densify(output) for output in outputs]
+        # Sharing subexpressions pays for scalar graphs. For matrix graphs it only slows the build.
+        options = {"cse": isinstance(inputs[0], ca.SX)}
+        self._function = ca.Function("buffered", list(inputs), dense, options)
+        self._matrices = matrices
+        # Threads that share a model must not write into each other's arguments.
+        self._local = threading.local()
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        try:
+            slots, results, evaluate, _ = self._local.workspace
+        except AttributeError:
+            slots, results, evaluate, _ = self._local.workspace = self._workspace()
+        for slot, argument in zip(slots, arguments, strict=True):
+            slot[...] = argument
+        evaluate()
+        return [result.copy() for result in results]
+
+    def _workspace(self) -> tuple[list[Array], list[Array], Any, Any]:
+        def room(rows: int, columns: int) -> Array:
+            return np.zeros(rows if columns == 1 else (columns, rows))
+
+        function = self._function
+        buffer, evaluate = function.buffer()
+        slots = [room(*function.size_in(i)) for i in range(function.n_in())]
+        sizes = [function.size_out(i) for i in range(function.n_out())]
+        results = [np.zeros(size[::-1]) if self._matrices else room(*size) for size in sizes]
+        for i, slot in enumerate(slots):
+            buffer.set_arg(i, memoryview(slot.reshape(-1)))  # type: ignore[arg-type]
+        for i, result in enumerate(results):
+            buffer.set_res(i, memoryview(result.reshape(-1)))  # type: ignore[arg-type]
+        return slots, results, evaluate, buffer

@@ -1,0 +1,99 @@
+"""Nonlinear programs given as CasADi expressions: built once, solved by SQP or IPOPT, checked."""
+
+from __future__ import annotations
+
+import threading
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .._checks import Array
+from .._errors import InfeasibleError, SolverError
+from ._buffers import Buffered
+from ._sqp import Point, minimise
+
+SOLVERS = ("sqp", "ipopt")
+_IPOPT = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-10,
+        "acceptable_tol": 1e-7,
+        "acceptable_constr_viol_tol": 1e-8,
+        "max_iter": 300,
+        "bound_relax_factor": 0.0,
+    },
+}
+
+
+class Program:
+    """Minimise `cost` over `variables`, with bounds on them and on `constraints`.
+
+    Bounds have one entry for each variable and then one for each constraint.
+    """
+
+    def __init__(self, variables: Any, parameters: Any, cost: Any, constraints: Any) -> None:
+        self._problem = {"x": variables, "p": parameters, "f": cost, "g": ca.densify(constraints)}
+        self._local = threading.local()
+
+    def solve(
+        self, start: Array, parameters: Array, lower: Array, upper: Array, *, solver: str, what: str
+    ) -> Array:
+        """A local minimum. Where SQP stalls, IPOPT is given the same problem."""
+        found = self.sqp(start, parameters, lower, upper) if solver == "sqp" else None
+        return self.ipopt(start, parameters, lower, upper, what=what) if found is None else found
+
+    def sqp(self, start: Array, parameters: Array, lower: Array, upper: Array) -> Array | None:
+        """A local minimum by Newton's SQP, or None if it stalls."""
+
+        def evaluate(z: Array) -> Point:
+            cost, gradient, values, jacobian = self._first(z, parameters)
+            point = Point(z, cost[0, 0], gradient[0])
+            point.exact = lambda multipliers: self._second(z, parameters, multipliers)[0]
+            if len(lower) > len(z):
+                point.constraints, point.jacobian = values[0], jacobian
+            return point
+
+        point = minimise(evaluate, start, lower, upper, tolerance=1e-13, iterations=40)
+        return None if point is None else point.z
+
+    def ipopt(
+        self, start: Array, parameters: Array, lower: Array, upper: Array, *, what: str
+    ) -> Array:
+        """A local minimum by IPOPT; `what` names it in the error."""
+        if not hasattr(self._local, "solver"):
+            self._local.solver = ca.nlpsol("program", "ipopt", self._problem, _IPOPT)
+        solver, size = self._local.solver, len(start)
+        bounds = {"lbx": lower[:size], "ubx": upper[:size], "lbg": lower[size:]}
+        answer = solver(x0=start, p=parameters, ubg=upper[size:], **bounds)
+        status = solver.stats()["return_status"]
+        if status == "Infeasible_Problem_Detected":
+            raise InfeasibleError(f"no {what} was found within the bounds.", "Widen the bounds.")
+        values = np.concatenate([answer["x"].full().ravel(), answer["g"].full().ravel()])
+        with np.errstate(invalid="ignore"):
+            excess = (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
+        solved = status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        if not (solved and excess <= 1e-6):
+            reason = f"constraints off by {excess:.1e}" if solved else status.replace("_", " ")
+            raise SolverError(
+                f"no {what} was found (IPOPT: {reason.lower()}).",
+                "Start from a closer guess, and bound the inputs to where the model holds.",
+            )
+        return np.clip(values[:size], lower[:size], upper[:size])
+
+    @cached_property
+    def _first(self) -> Buffered:
+        x, p, f, g = self._problem.values()
+        return Buffered([x, p], [f, ca.gradient(f, x), g, ca.jacobian(g, x).T], matrices=True)
+
+    @cached_property
+    def _second(self) -> Buffered:
+        x, p, f, g = self._problem.values()
+        multipliers = type(x).sym("multipliers", g.numel())
+        hessian, _ = ca.hessian(f + ca.dot(multipliers, g), x)
+        return Buffered([x, p, multipliers], [hessian], matrices=True)
