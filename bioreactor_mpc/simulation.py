@@ -81,6 +81,10 @@ def simulate(
     >>> run["h"].round(3)
     array([0.   , 0.632, 0.865])
     """
+    _require("plant", plant, "advance", "measure")
+    _require("controller", controller, "start", "sample_time")
+    if estimator is not None:
+        _require("estimator", estimator, "start", "sample_time")
     sample_time = _checks.positive("sample_time", controller.sample_time)
     if estimator is not None and not math.isclose(estimator.sample_time, sample_time):
         raise SettingsError(
@@ -142,6 +146,14 @@ def simulate(
         error.step, error.run = step, recorder.run()
         raise
     return recorder.run()
+
+
+def _require(role: str, part: object, *attributes: str) -> None:
+    if not all(hasattr(part, name) for name in attributes):
+        raise SettingsError(
+            f"{role} must have {' and '.join(attributes)}, which a {type(part).__name__} lacks. "
+            "The order is simulate(plant, controller, estimator)."
+        )
 
 
 def _times(duration: float, sample_time: float, batches: int) -> Array:

@@ -1,0 +1,58 @@
+"""Run every benchmark, or the named ones: ``python tasks.py bench [NAME]...``.
+
+A benchmark is a public module of this folder. Its ``compare()`` gives the rows of ``bench.json``,
+and its ``record()`` the measurements that have no peer; it may have either or both.
+"""
+
+import importlib
+import json
+import pkgutil
+import sys
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from bioreactor_mpc._files import write_whole
+
+HERE = Path(__file__).parent
+TARGETS = {"nmpc-median": 10, "nmpc-mean": 5, "linear-mpc": 20, "robust-mpc": 20, "ph-solve": 50}
+SAME_COST = 1e-3
+
+
+def main(chosen: list[str]) -> int:
+    names = [item.name for item in pkgutil.iter_modules([str(HERE)]) if item.name[0] != "_"]
+    if unknown := set(chosen) - set(names):
+        print(f"No benchmark {min(unknown)!r}. On offer: {', '.join(names)}.", file=sys.stderr)
+        return 2
+    comparisons, records = [], []
+    for name in chosen or names:
+        print(f"Measuring {name} ...", file=sys.stderr, flush=True)
+        module = importlib.import_module(f"{__package__}.{name}")
+        with threadpool_limits(1):
+            comparisons += getattr(module, "compare", list)()
+            records += getattr(module, "record", list)()
+
+    print(
+        f"\n{'name':<13}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost difference"
+    )
+    for row in comparisons:
+        target = TARGETS[row["name"]]
+        met = row["ratio"] >= target and abs(row["cost_difference"]) <= SAME_COST
+        print(
+            f"{row['name']:<13}{row['ours_ms']:>11.4g}{row['peer_ms']:>11.5g}{row['ratio']:>8.1f}"
+            f"{target:>8}  {row['cost_difference']:.1e}{'' if met else '  MISSED'}"
+        )
+    print()
+    for row in records:
+        print(f"{row['value']:>10.3g} {row['unit']:<6} {row['name']}")
+
+    folder = HERE.parent / "_build"
+    folder.mkdir(exist_ok=True)
+    for stem, rows in (("bench", comparisons), ("bench-records", records)):
+        write_whole(folder / f"{stem}.json", json.dumps(rows, indent=2, default=float) + "\n")
+    print(f"\nWrote {folder / 'bench.json'} and {folder / 'bench-records.json'}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
