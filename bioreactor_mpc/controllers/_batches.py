@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._errors import SettingsError, SolverError
+from .._errors import SolverError
 from .._interfaces import Move, Observation
 from ..solvers._qp import solve_qp
 
@@ -23,12 +23,7 @@ class BatchFilter(Protocol):
 
 def batch_reference(seen: Observation, controller: str) -> Array:
     """The reference at each sample of the batch, for a plant with one input and one output."""
-    sizes = len(seen.previous_input), len(seen.measurement)
-    if sizes != (1, 1):
-        raise SettingsError(
-            f"plant must have one input and one output for {controller}, "
-            f"not {sizes[0]} and {sizes[1]}."
-        )
+    seen._single(controller)
     return seen._references()[:, 0]
 
 

@@ -20,8 +20,6 @@ from ._batches import batch_reference, first_move, held, input_costs, scalar_bou
 
 __all__ = ["BMPC"]
 
-_LONGEST_BATCH = 5000  # samples; each covariance then takes 200 MB
-
 
 @dataclass(frozen=True, eq=False)
 class BMPC:
@@ -32,9 +30,6 @@ class BMPC:
     estimate of the errors still to come, and each finished batch corrects the part that returns.
     The cost is that of `INMPC`, on a linear model with one input and one output. The first batch
     holds the initial input.
-
-    The filter relates every sample to every other, so its gains take a time that grows with the
-    cube of the batch's length, and batches of more than 5000 samples are refused.
 
     Parameters
     ----------
@@ -129,7 +124,9 @@ class _Law:
         if self._batches == 1:
             return Move(self._inputs[t])
         errors, last = self._errors[t:], self._inputs[t]
-        errors += self._gains[t, t:] * (self._reference[t] - output - errors[0])
+        corrections = self._gains[t] * (self._reference[t] - output - errors[0])
+        errors[: len(corrections)] += corrections[: len(errors)]
+        errors[len(corrections) :] += corrections[-1]
         plan = self._from_errors @ errors[1 : 1 + horizon] + self._from_inputs[t]
         plan += self._from_previous * seen.previous_input[0]
         move = first_move(plan, self._hessian, *self._bounds)
@@ -150,10 +147,6 @@ class _Law:
 
     def _set_up(self, reference: Array, initial_input: float) -> None:
         settings, horizon, samples = self._settings, self._settings.horizon, len(reference)
-        if samples > _LONGEST_BATCH:
-            raise SettingsError(
-                f"duration makes a batch of {samples} samples; BMPC takes {_LONGEST_BATCH}."
-            )
         self._reference: Array = self._transformed(reference)
         self._inputs: Array = np.full(samples, initial_input).clip(*self._bounds)
         self._last_inputs = self._inputs.copy()
@@ -190,6 +183,6 @@ class _Law:
         self._returning += errors.lesson(self._batches - 1, surprise)
         self._last_inputs = self._inputs.copy()
         self._errors: Array = held(self._returning, horizon)
-        self._gains: Array = errors.gains(self._batches, horizon)
+        self._gains: Array = errors.gains(self._batches)
         windows = sliding_window_view(held(self._inputs, horizon - 1), horizon)
         self._from_inputs: Array = windows @ self._from_last_inputs.T

@@ -137,7 +137,8 @@ class _Law:
         else:
             row = seen.step % _BLOCK
             if row == 0:
-                self._prepare(seen.step)
+                with np.errstate(all="ignore"):  # an overflow fails the solve's check
+                    self._prepare(seen.step)
             move = first_move(self._gains[row] @ known, self._hessians[row], *self._bounds)
         self._applied[seen.step] = move.input
         return move

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...estimators._batch_filters import TrimmedMedian
 from .._claims import Finding, Verdict
 from .._study import claim
 from . import _jacobians
 from ._loops import Loops
 from ._plant import Linearisation
-from ._trials import ACCURACY, Trials, batch_errors
+from ._trials import ACCURACY, Trials, batch_errors, count_swings
 
 _PLANT = "the feeds, the flows and the reference"
 _TUNING = f"{_PLANT}, the control law and its tuning"
@@ -52,7 +51,7 @@ _CONVERGES = (
 @claim("I1", "The slope of the titration curve varies widely (Fig. 2).", Verdict.WITH_ASSUMPTIONS)
 def _titration(study: Loops) -> Finding:
     flows = np.linspace(0, study.scenario.largest_flow, 6001)
-    pH = study.plant.titration_curve()(flows)
+    pH = study.plant().titration_curve()(flows)
     slopes = np.abs(np.gradient(pH, flows))
     return Finding(
         published="high variations of the slope",
@@ -71,7 +70,7 @@ def _dynamics(study: Loops) -> Finding:
     s = study.scenario
     # Just after the base flow has stepped, so that neither the invariants nor the level rest.
     outflow = s.acid_flow + s.buffer_flow + s.test_flows[0]
-    point = study.plant, study.initial_state, s.test_flows[1], outflow, s.sample_time
+    point = study.plant(), study.initial_state(), s.test_flows[1], outflow, s.sample_time
     both = _jacobians.printed_dynamics(*point), _jacobians.automatic_dynamics(*point)
     printed, exact = ({"a": A[0, 0], "a13": A[0, 2], "a23": A[1, 2]} for A, _ in both)
     same_A, same_B = (
@@ -91,7 +90,7 @@ def _dynamics(study: Loops) -> Finding:
 
 @claim("I3", "Eqs. 19–21 are the Jacobian C of the pH.", Verdict.REPRODUCED)
 def _output(study: Loops) -> Finding:
-    points = [(study.plant.buffer, pH, Wb) for pH in range(1, 14) for Wb in (1e-4, 1e-2, 1.0)]
+    points = [(study.plant().buffer, pH, Wb) for pH in range(1, 14) for Wb in (1e-4, 1e-2, 1.0)]
     gap = max(
         np.abs(_jacobians.printed_output(*p) / _jacobians.automatic_output(*p) - 1).max()
         for p in points
@@ -108,8 +107,8 @@ def _output(study: Loops) -> Finding:
 @claim("I4", "The linearised model is unobservable.", Verdict.REPRODUCED)
 def _observability(study: Loops) -> Finding:
     run = study.run("INMPC").batch(-1)
-    states = np.column_stack([run[name] for name in study.plant.states])
-    A, _, C = Linearisation(study.plant, run.sample_time)(states, run["u"], run["pH"])
+    states = np.column_stack([run[name] for name in study.plant().states])
+    A, _, C = Linearisation(study.plant(), run.sample_time)(states, run["u"], run["pH"])
     # Powers of A - I span the same rows as powers of A, and are far from parallel.
     rows, change = C[:, None, :], A - np.eye(3)
     matrices = np.concatenate([rows, rows @ change, rows @ change @ change], axis=1)
@@ -136,16 +135,16 @@ def _ilc(study: Loops) -> Finding:
         computed={
             "unstable seeds": _of(trials.unstable, study),
             "error first rises after batch": turn,
-            "error there": trials.spread(turn or -1),
+            "best batch's error": trials.spread(int(trials.median.argmin()) + 1),
             "last batch's error": trials.spread(),
         },
         tolerance=f"{_UNSTABLE}. Most seeds must be, and the median error must first rise after "
         "batch 4, 5 or 6 (the paper may or may not count the open-loop batch).",
         holds=trials.unstable > study.scenario.seeds / 2 and turn in (4, 5, 6),
         assumptions=f"{_PLANT}, the unit of K, and a delay d = {study.scenario.ilc_delay}",
-        note="With d = 1, a small gain on a first-order lag is stable at every frequency. What "
-        "K does depends on the slope of the titration curve, and so on the feeds that the paper "
-        "omits.",
+        note="With d = 1, a small gain on a first-order lag is stable at every frequency, though "
+        "the error may rise for some batches while an overshoot climbs the titration curve. "
+        "What K does depends on that curve, and so on the feeds that the paper omits.",
     )
 
 
@@ -179,43 +178,40 @@ def _inmpc(study: Loops) -> Finding:
     )
 
 
-@claim(
-    "I8",
-    "With a 100 % acid step, or a noise level of 0.5, INMPC can oscillate.",
-    Verdict.WITH_ASSUMPTIONS,
-)
+@claim("I8", "With a 100 % acid step, or noise of 0.5, INMPC can oscillate.", Verdict.DIFFERS)
 def _oscillation(study: Loops) -> Finding:
-    cases = {"nominal": study} | study.hard_cases
-    trials = {label: case.trials("INMPC") for label, case in cases.items()}
-    counts = {label: int((item.swings >= _SWINGS).sum()) for label, item in trials.items()}
-    ends = "; ".join(f"{label} {item.spread()}" for label, item in trials.items())
+    computed, often, restless = {}, [], []
+    for label, case in study.hard_cases.items():
+        trials = case.trials("INMPC")
+        count = (trials.swings >= _SWINGS).sum()
+        often.append(count > study.scenario.seeds / 2)
+        computed[f"{label}, oscillating seeds"] = _of(count, study)
+        computed[f"{label}, last batch's error"] = trials.spread()
+        run = case.simulate(case.controller("INMPC", move_weight=0.0))
+        restless.append(f"{count_swings(run.batch(-1).error())} times with the {label}")
     return Finding(
-        published="could become oscillatory in either case",
-        computed={f"oscillating seeds, {label}": _of(n, study) for label, n in counts.items()},
-        tolerance="A run oscillates if its last batch swings through two full cycles of more than "
-        "0.1 pH (twice the accuracy) on each side of the reference. The paper says 'could', so "
-        "each hard case need only do so under more seeds than the nominal case.",
-        holds=all(counts[label] > counts["nominal"] for label in study.hard_cases),
+        published="behaves worse, and could become oscillatory",
+        computed=computed,
+        tolerance="A run oscillates if its last batch crosses the reference four times, going "
+        "more than 0.1 pH (twice the accuracy) beyond it. Most seeds must, in each case.",
+        holds=all(often),
         assumptions=f"{_TUNING}; that the noise level is a variance",
-        note=f"The last batch's error in pH RMS: {ends}.",
+        note=f"The nominal case ends at {study.trials('INMPC').median[-1]:.3f} pH RMS. Whether "
+        "the loop oscillates hangs on the tuning, which the paper omits: with no weight on the "
+        f"input's moves, seed 0 crosses {' and '.join(restless)}.",
     )
 
 
 @claim("I9", "The median and EWMA filters mend those two cases (Fig. 7).", Verdict.DIFFERS)
 def _filters(study: Loops) -> Finding:
-    computed, better, alone = {}, [], []
+    computed, better = {}, []
     for label, case in study.hard_cases.items():
         plain, filtered = case.trials("INMPC"), case.trials("filtered INMPC")
         computed[f"{label}, unfiltered"] = plain.spread()
         computed[f"{label}, filtered"] = filtered.spread()
         better.append(filtered.median[-1] < plain.median[-1])
-        s = case.scenario
-        median = TrimmedMedian(
-            half_width=s.median_window, drop_lowest=s.median_drop, drop_highest=s.median_drop
-        )
-        run = case.simulate(case.controller("INMPC", filters=[median]))
-        alone.append(f"{batch_errors(run)[-1]:.3f} with the {label}")
-    s = study.scenario
+    s, case = study.scenario, study.hard_cases["large step"]
+    alone = case.simulate(case.controller("INMPC", filters=case.filters[:1])).batch(-1).rms()
     return Finding(
         published="the filters let INMPC cope with larger disturbances",
         computed=computed,
@@ -223,9 +219,9 @@ def _filters(study: Loops) -> Finding:
         holds=all(better),
         assumptions=f"{_TUNING}; that both filters act on the last batch's states, input and pH",
         note="Filters can remove noise, but a step that returns in every batch is not noise. In "
-        f"the last batch the EWMA still gives the open-loop first batch a share of "
-        f"{(1 - s.ewma_weight) ** (s.batches - 2):.0%}. With the median alone, seed 0 ends at "
-        f"{' and '.join(alone)}.",
+        "the last batch the EWMA still gives the open-loop first batch a share of "
+        f"{100 * (1 - s.ewma_weight) ** (s.batches - 2):.0f} %. With the large step and the "
+        f"median alone, seed 0 ends at {alone:.3f}.",
     )
 
 

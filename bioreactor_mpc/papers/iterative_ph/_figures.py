@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 from ...display._draw import draw
 from ...display._panels import Curve, Panel, panels
@@ -34,7 +35,7 @@ def _process(study: Loops) -> Figure:
 
 
 def _titration(study: Loops) -> Figure:
-    s, curve = study.scenario, study.plant.titration_curve()
+    s, curve = study.scenario, study.plant().titration_curve()
     flows = np.linspace(0, s.largest_flow, 3001)
     pH = curve(flows)
     slope = np.abs(np.gradient(pH, flows))
@@ -57,17 +58,18 @@ def _titration(study: Loops) -> Figure:
 
 def _base_trajectory(study: Loops) -> Figure:
     s, run = study.scenario, study.run("INMPC")
-    number = min(3, s.batches)
-    last, this = run.batch(number - 1), run.batch(number)
-    now = this.t[len(this) * 9 // 20]
+    last, this = run.batch(1), run.batch(2)
+    now = this.t[len(this) * 3 // 8]
     past = np.where(this.t <= now, 1.0, np.nan)
     ahead = np.where((this.t >= now) & (this.t <= now + s.horizon * s.sample_time), 1.0, np.nan)
     stack = []
-    for name, label, colour in (("pH", "pH", "blue"), ("u", "u (L/s)", "orange")):
+    for name, label in (("pH", "pH"), ("u", "u (L/s)")):
         curves = [
             Curve(last.t, last[name], label="last batch (base)", colour="grey"),
-            Curve(this.t, this[name] * past, label="this batch", colour=colour),
-            Curve(this.t, this[name] * ahead, label="to be decided", colour=colour, style="dotted"),
+            Curve(this.t, this[name] * past, label="this batch", colour="blue"),
+            Curve(
+                this.t, this[name] * ahead, label="over the horizon", colour="blue", style="dotted"
+            ),
         ]
         stack.append(Panel(curves, xlabel="time (s)", ylabel=label, events={now: "now"}))
     return draw(stack)
@@ -101,6 +103,9 @@ def _errors(study: Loops) -> Figure:
         ax.fill_between(batches, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
     ax.axhline(ACCURACY, color=COLOURS["black"], linestyle="--", linewidth=1.2, label="0.05 pH")
     ax.set(xlabel="batch", ylabel="RMS error of the true pH", yscale="log")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0)
     return fig

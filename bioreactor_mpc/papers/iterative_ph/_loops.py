@@ -36,6 +36,12 @@ class Loops(Study[Scenario]):
 
     def __init__(self, **changes: Any) -> None:
         super().__init__(**changes)
+        s, curve = self.scenario, self.plant().titration_curve()
+        lowest, highest = curve(0.0), curve(s.largest_flow)
+        for name, pH in (("initial_pH", s.initial_pH), *(("levels", pH) for pH in s.levels)):
+            _checks.within(
+                f"{name}, to be reached by a flow within the bounds,", pH, lowest, highest
+            )
         self._runs: dict[str, Run] = {}
         self._trials: dict[str, Trials] = {}
         self._variants: dict[Scenario, Any] = {self.scenario: self}
@@ -53,15 +59,13 @@ class Loops(Study[Scenario]):
             "large noise": self.variant(noise_variance=self.scenario.large_noise),
         }
 
-    @cached_property
     def plant(self) -> PHReactor:
         """The reactor at its nominal flows."""
         return reactor(self.scenario)
 
-    @cached_property
     def initial_state(self) -> Array:
         """The state at which each batch starts: Wa4, Wb4 and the level."""
-        curve = self.plant.titration_curve()
+        curve = self.plant().titration_curve()
         invariants = curve.invariants(curve.inverse(self.scenario.initial_pH))
         return np.array([*invariants, self.scenario.volume])
 
@@ -69,6 +73,15 @@ class Loops(Study[Scenario]):
         """The wanted pH at a time (s) within the batch."""
         (start, stop), (first, second) = self.scenario.ramp, self.scenario.levels
         return first + (second - first) * min(max((time - start) / (stop - start), 0.0), 1.0)
+
+    @property
+    def filters(self) -> tuple[TrimmedMedian, EWMA]:
+        """The paper's two batch filters."""
+        s = self.scenario
+        median = TrimmedMedian(
+            half_width=s.median_window, drop_lowest=s.median_drop, drop_highest=s.median_drop
+        )
+        return median, EWMA(weight=s.ewma_weight)
 
     def controller(self, name: str, /, **changes: Any) -> ILC | BMPC | INMPC:
         """One of the study's controllers, with any changes to its settings.
@@ -87,15 +100,12 @@ class Loops(Study[Scenario]):
         elif name.endswith("BMPC"):
             made = self._bmpc(name != "BMPC", common)
         else:
-            median = TrimmedMedian(
-                half_width=s.median_window, drop_lowest=s.median_drop, drop_highest=s.median_drop
-            )
             made = INMPC(
-                Linearisation(self.plant, s.sample_time),
+                Linearisation(self.plant(), s.sample_time),
                 horizon=s.horizon,
                 change_weight=s.inmpc_weights[0],
                 move_weight=s.inmpc_weights[1],
-                filters=() if name == "INMPC" else (median, EWMA(weight=s.ewma_weight)),
+                filters=() if name == "INMPC" else self.filters,
                 **common,
             )
         _checks.known(name, changes, vars(made))
@@ -103,8 +113,8 @@ class Loops(Study[Scenario]):
 
     def _bmpc(self, transformed: bool, common: dict[str, Any]) -> BMPC:
         s = self.scenario
-        Wb = float(self.initial_state[1])
-        transform = BaseExcess(self.plant.buffer, Wb, (s.levels[0], s.levels[1]))
+        Wb = float(self.initial_state()[1])
+        transform = BaseExcess(self.plant().buffer, Wb, (s.levels[0], s.levels[1]))
         low, high = (transform(run["pH"]) if transformed else run["pH"] for run in self.step_tests)
         weights = s.transformed_weights if transformed else s.bmpc_weights
         return BMPC(
@@ -127,10 +137,10 @@ class Loops(Study[Scenario]):
         s = self.scenario
         return tuple(
             simulate(
-                self.plant,
+                self.plant(),
                 OpenLoop(flow, sample_time=s.sample_time),
                 duration=s.duration,
-                initial_state=self.initial_state,
+                initial_state=self.initial_state(),
                 initial_input=flow,
             )
             for flow in s.test_flows
@@ -146,9 +156,9 @@ class Loops(Study[Scenario]):
         """
         s = self.scenario
         chosen = self.controller(controller) if isinstance(controller, str) else controller
-        true = plant or self.plant
+        true = plant or self.plant()
         estimator = OpenLoopEstimator(
-            self.plant, initial_state=self.initial_state, sample_time=s.sample_time
+            self.plant(), initial_state=self.initial_state(), sample_time=s.sample_time
         )
         acid = true.acid_flow
         return simulate(
@@ -157,7 +167,7 @@ class Loops(Study[Scenario]):
             estimator if isinstance(chosen, INMPC) else None,
             duration=s.duration,
             batches=s.batches,
-            initial_state=self.initial_state,
+            initial_state=self.initial_state(),
             initial_input=s.first_flow,
             reference=self.reference,
             disturbances={"q1": steps({0: acid, s.step_time: acid * (1 + s.acid_step)})},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -84,6 +85,9 @@ class Scenario(Parameters):
         for name in ("acid_step", "large_step"):
             if getattr(self, name) < -1:
                 raise SettingsError(f"{name} must be at least -1, which stops the acid.")
+        samples = self.duration / self.sample_time
+        if samples < 2 or not math.isclose(samples, round(samples)):
+            raise SettingsError("duration must be a whole number of samples, and at least two.")
         if self.ramp[0] >= self.ramp[1]:
             raise SettingsError(f"ramp must start before it ends, not {self.ramp}.")
         if self.test_flows[0] == self.test_flows[1]:
