@@ -6,6 +6,7 @@ import argparse
 import hashlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -40,6 +41,7 @@ def run(*command: str) -> None:
         "PYTHONUTF8": "1",
     }
     child = subprocess.Popen([str(PYTHON), "-m", *command], cwd=ROOT, env=environment)
+    signal.signal(signal.SIGTERM, lambda *_: child.terminate())
     while child.returncode is None:
         try:
             child.wait()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Fig
     >>> fig.axes[0].get_ylabel()
     'X (g/L)'
     """
-    stack = [panels] if isinstance(panels, Panel) else list(panels)
+    stack = list(panels) if isinstance(panels, Iterable) else [panels]
     if not stack or not all(isinstance(panel, Panel) for panel in stack):
         raise SettingsError("panels must be a Panel, or a list of at least one.")
     shared = len({(panel.xlabel, panel.xlim) for panel in stack}) == 1

@@ -95,7 +95,14 @@ class Panel:
     events: Mapping[float, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.curves, Sequence) or not all(
+            isinstance(curve, Curve) for curve in self.curves
+        ):
+            raise SettingsError("curves must be a list of Curve.")
         _checks.bounds("bounds", self.bounds, 1)
+        for name, ends in (("xlim", self.xlim), ("ylim", self.ylim)):
+            if ends is not None and np.ptp(_checks.vector(name, ends, 2)) == 0:
+                raise SettingsError(f"{name} must be two different numbers, not {ends!r}.")
 
 
 def colours(panel: Panel) -> list[str]:

@@ -57,4 +57,4 @@ class Table:
         if isinstance(value, Real) and not isinstance(value, Integral):
             rounded = float(f"{float(value):.{self._digits}g}")
             return f"{rounded:g}"
-        return str(value).replace("|", r"\|")
+        return " ".join(str(value).splitlines()).replace("|", r"\|")

@@ -78,7 +78,7 @@ def _make_first_page_a_chapter(document: nodes.document) -> None:
     for node in contents:
         node.parent.remove(node)
     chapter = nodes.section("", *book.children)
-    book[:] = [nodes.title("", ""), chapter, *contents]
+    book[:] = [book[0].deepcopy(), chapter, *contents]
 
 
 def _wrap_cells(table: nodes.table) -> None:

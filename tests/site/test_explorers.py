@@ -1,0 +1,143 @@
+"""Sliders on the static site, and in a real JupyterLab."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+
+from book._tools import sources
+
+CHAPTERS = [path for path in sources.notebooks() if "explore(" in path.read_text(encoding="utf-8")]
+# What the plots have painted, axes and all. Bokeh keeps its canvases in shadow roots.
+PAINTED = """async (canvases) => {
+  for (let frame = 0; frame < 4; frame++) await new Promise(requestAnimationFrame);
+  return canvases.map((canvas) => canvas.toDataURL()).join();
+}"""
+CURVES = """(explorer) => JSON.stringify(Bokeh.index.roots
+  .filter((view) => explorer.contains(view.el))
+  .flatMap((view) => view.model.renderers ?? [])
+  .filter((renderer) => renderer.visible && /^(line|points) /.test(renderer.name))
+  .map((renderer) => Array.from(renderer.data_source.data.y)))"""
+
+
+def painted(explorer):
+    return explorer.locator(".explorer-plots canvas").evaluate_all(PAINTED)
+
+
+def shown(explorer):
+    """The curves' values, or the reason why there are none."""
+    if "failed" in explorer.get_attribute("class"):
+        return explorer.locator(".explorer-text").inner_text()
+    return explorer.evaluate(CURVES)
+
+
+@pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
+def test_every_slider_is_labelled_and_works_by_keyboard(visit, served, path):
+    explorers = visit(served, f"book/{path.stem}.html").locator(".explorer").all()
+    code = "".join(cell.source for cell in sources.code_cells(sources.read(path)))
+    assert len(explorers) == code.count("explore(")
+    for explorer in explorers:
+        explorer.scroll_into_view_if_needed()
+        pictures, curves = {painted(explorer)}, {shown(explorer)}
+        for handle in explorer.get_by_role("slider").all():
+            assert handle.get_attribute("aria-label")
+            stops, scenes = set(), set()
+            for key in ("Home", "ArrowRight"):
+                handle.press(key)
+                stops.add(handle.get_attribute("aria-valuetext"))
+                scenes.add(explorer.get_attribute("data-scene"))
+                pictures.add(painted(explorer))
+                curves.add(shown(explorer))
+            assert len(stops) == len(scenes) == 2
+        assert len(pictures) > 1 and len(curves) > 1
+
+
+@pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
+def test_dragging_changes_the_curves_from_a_file_on_a_phone(visit, site, path):
+    tab = visit(site.as_uri(), f"book/{path.stem}.html", width=400)
+    for explorer in tab.locator(".explorer").all():
+        explorer.scroll_into_view_if_needed()
+        before = painted(explorer), shown(explorer)
+        handle = explorer.get_by_role("slider").first
+        for end in (0, 399):
+            handle.hover()
+            tab.mouse.down()
+            tab.mouse.move(end, handle.bounding_box()["y"])
+            tab.mouse.up()
+            if painted(explorer) != before[0] and shown(explorer) != before[1]:
+                break
+        else:
+            pytest.fail(f"{handle.get_attribute('aria-label')} changes nothing")
+
+
+def test_curves_come_and_go_and_a_failed_run_gives_its_reason(visit, built_small_book):
+    base = (built_small_book.root / "_build" / "html").as_uri()
+    explorer = visit(base, "book/specimen.html").locator(".explorer")
+    rate, scale = explorer.get_by_role("slider").all()
+    legend = explorer.locator(".explorer-legend span")
+    assert legend.all_inner_texts() == ["plant", "reference"]
+    rate.press("ArrowRight")
+    assert legend.all_inner_texts() == ["plant", "reference", "samples"]
+    assert json.loads(shown(explorer))[0][10] == pytest.approx(1 - 2.718282**-2)
+    scale.press("End")
+    panels = explorer.locator(".explorer-panel").all()
+    assert [panel.is_visible() for panel in panels] == [True, False, True]
+    rate.press("End")
+    assert shown(explorer) == "This run failed: no input <reaches> the target. Lower the rate."
+    rate.press("Home")
+    assert legend.all_inner_texts() == ["plant", "reference"]
+
+
+@pytest.fixture
+def jupyterlab(tmp_path):
+    """The address of the specimen notebook in a JupyterLab that knows nothing of the user's."""
+    shutil.copy(sources.ROOT / "tests" / "specimen.ipynb", tmp_path)
+    token = secrets.token_hex()
+    homes = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
+    options = [
+        "--no-browser",
+        "--allow-root",
+        "--ip=127.0.0.1",
+        "--port=0",
+        "--expose-app-in-browser",
+        "--LabApp.news_url=None",
+        "--LabApp.extension_manager=readonly",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    ]
+    server = subprocess.Popen(
+        [sys.executable, "-m", "jupyterlab", *options],
+        cwd=tmp_path,
+        env={**os.environ, **dict.fromkeys(homes, str(tmp_path / "home")), "JUPYTER_TOKEN": token},
+    )
+    try:
+        # The server writes this file after the one that holds its address.
+        while not list(tmp_path.glob("home/jpserver-*-open.html")):
+            assert server.poll() is None, "JupyterLab did not start"
+            time.sleep(0.2)
+        address = json.loads(next(tmp_path.glob("home/jpserver-*.json")).read_text())["url"]
+        yield f"{address}lab/tree/specimen.ipynb?token={token}"
+    finally:
+        server.terminate()
+        server.wait()
+
+
+def test_a_slider_runs_the_view_in_jupyterlab(tab, jupyterlab):
+    tab.set_viewport_size({"width": 1280, "height": 6000})  # it draws only the cells in view
+    tab.goto(jupyterlab)
+    tab.wait_for_function(
+        "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
+    )
+    tab.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
+    picture = tab.get_by_alt_text("A rising level above a falling feed.")
+    before = picture.get_attribute("src")
+    handle = tab.locator(".widget-slider").get_by_role("slider").first
+    handle.press("ArrowRight")
+    tab.get_by_text("It is at 0.86 g/L after an hour.").wait_for()
+    assert picture.get_attribute("src") != before
+    handle.press("ArrowRight")
+    tab.get_by_role("alert").get_by_text("no input <reaches> the target").wait_for()

@@ -1,0 +1,116 @@
+"""Every page of the built site, as a browser shows it."""
+
+import importlib
+import pkgutil
+from html.parser import HTMLParser
+from urllib.parse import unquote, urlsplit
+
+import pytest
+
+import bioreactor_mpc
+from book._tools import sources
+
+PAGES = [path.stem for path in sources.pages()]
+every_page = pytest.mark.parametrize("name", PAGES)
+
+# The theme hides what overflows, so the width of the document alone would not tell.
+CUT_OFF = """() => [...document.querySelectorAll("article *")].filter((node) => {
+  if (node.getBoundingClientRect().right <= innerWidth + 1) return false;
+  if (node.closest("mjx-assistive-mml, .headerlink") || !node.checkVisibility()) return false;
+  for (let box = node.parentElement; box.tagName !== "ARTICLE"; box = box.parentElement)
+    if (["auto", "scroll"].includes(getComputedStyle(box).overflowX)
+        && box.getBoundingClientRect().right <= innerWidth + 1) return false;
+  return true;
+}).map((node) => node.outerHTML.slice(0, 120)).slice(0, 5)"""
+PROSE = """() => {
+  const article = document.querySelector("article").cloneNode(true);
+  article.querySelectorAll("pre, code, script, .math, .sig").forEach((node) => node.remove());
+  return article.textContent;
+}"""
+
+
+class Links(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.targets, self.ids = set(), set()
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.targets |= {value for key, value in attributes if key in ("href", "src")}
+        self.ids |= {value for key, value in attributes if key == "id"}
+
+
+@every_page
+def test_maths_pictures_and_prose_are_whole(visit, served, name):
+    tab = visit(served, f"book/{name}.html")
+    # MathJax shows an unknown command in red, and does not call it an error.
+    wrong = tab.locator("mjx-merror, mjx-container mtext[mathcolor=red], .math:not(:has(*))")
+    assert wrong.all_text_contents() == []
+    prose = tab.evaluate(PROSE)
+    for leftover in ("???", "$", "**", "```", "| :--", "\\(", "<span"):
+        assert leftover not in prose, prose[max(prose.find(leftover) - 80, 0) :][:160]
+    pictures = tab.locator("article img").evaluate_all(
+        "images => images.map((image) => [image.src, image.alt, image.naturalWidth])"
+    )
+    for source, alt, width in pictures:
+        assert width > 0, source
+        assert " " in alt and ".png" not in alt, f"{source} has no alt text"
+
+
+@every_page
+def test_nothing_is_too_wide_for_a_phone(visit, served, name):
+    tab = visit(served, f"book/{name}.html", width=400)
+    tab.evaluate("document.querySelectorAll('.solution .toggle-button').forEach((b) => b.click())")
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 400
+    assert tab.evaluate(CUT_OFF) == []
+
+
+def test_every_link_leads_somewhere(site):
+    paths = [site / "book" / f"{name}.html" for name in PAGES]
+    parsed = {path.resolve(): Links(path) for path in paths}
+    for path, page in parsed.items():
+        for link in map(urlsplit, page.targets):
+            if link.scheme:
+                continue
+            target = (path.parent / unquote(link.path)).resolve() if link.path else path
+            assert target.is_file(), f"{path.name} links to {link.geturl()}"
+            if link.fragment and target in parsed:
+                assert link.fragment in parsed[target].ids, f"{path.name}: {link.geturl()}"
+
+
+def test_the_top_address_leads_to_the_start_page_and_the_phone_menu_to_a_chapter(tab, served):
+    tab.set_viewport_size({"width": 400, "height": 800})
+    tab.goto(f"{served}/", wait_until="commit")
+    tab.wait_for_url("**/book/index.html")
+    tab.locator(".primary-toggle:visible").click()
+    tab.locator("nav.bd-links a[href='primer.html']").click()
+    tab.wait_for_url("**/book/primer.html")
+
+
+def test_a_solution_is_folded_until_a_key_opens_it(visit, served):
+    solution = visit(served, "book/primer.html").locator(".solution").first
+    assert not solution.locator("section").is_visible()
+    solution.locator(".toggle-button").press("Enter")
+    solution.locator("section").wait_for(state="visible")
+
+
+def test_search_finds_a_chapter(visit, served):
+    tab = visit(served, "search.html?q=Diophantine")
+    tab.locator("#search-results a[href*='hammerstein-ph']").first.wait_for()
+
+
+@pytest.mark.parametrize("path", sources.notebooks(), ids=lambda path: path.stem)
+def test_a_chapter_downloads_as_its_source(site, path):
+    download = f"_sources/book/{path.name}"
+    assert f"../{download}" in Links(site / "book" / f"{path.stem}.html").targets
+    cells = sources.code_cells(sources.read(site / download))
+    assert [c for c in cells if c.id != "install"] == sources.code_cells(sources.read(path))
+
+
+def test_the_reference_has_every_public_name(site):
+    documented = Links(site / "book" / "api.html").ids
+    found = pkgutil.walk_packages(bioreactor_mpc.__path__, "bioreactor_mpc.")
+    packages = [item.name for item in found if item.ispkg and "._" not in item.name]
+    for package in ("bioreactor_mpc", *packages):
+        for name in getattr(importlib.import_module(package), "__all__", ()):
+            assert f"{package}.{name}" in documented
