@@ -79,6 +79,7 @@ def sphinx(builder: str, folder: Path, names: Sequence[str]) -> None:
         toc = {"root": first, **({"entries": [{"file": name} for name in rest]} if rest else {})}
         (folder.parent / "toc.yml").write_text(yaml.safe_dump(toc), encoding="utf-8")
         settings["external_toc_path"] = (folder.parent / "toc.yml").as_posix()
+        settings["include_patterns"] = [f"book/{page.name}" for page in sources.pages(*names)]
         settings["suppress_warnings"] = ["myst.xref_missing"]  # links to the pages left out
     else:
         execute.prune()
