@@ -154,9 +154,9 @@ class DisturbanceObserver:
 
         A, B, C, D = self.matrices
         # The noises are sized by their effect on the output, so that units do not matter.
-        response, columns = D, B
+        response, columns, growth = D, B, np.abs(np.linalg.eigvals(A)).max()
         for _ in range(len(A) + 10):
-            response, columns = response + C @ columns, A @ columns
+            response, columns = response + C @ columns, A @ columns / growth
         effect = np.linalg.norm(response, axis=0)
         effect[effect == 0] = 1.0
         drift = np.eye(len(A))[:, len(self._model[0]) :]

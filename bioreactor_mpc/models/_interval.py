@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class IntervalTransferFunction:
     delay : float
         The dead time of a continuous family, taken as known. python-control has no dead time, so
         the transfer functions lack it: `sampled` puts it in, and so does every controller.
+    realisation : {"observable", "controllable"}
+        The canonical form that gives the members their states. The controllable one is scaled by
+        the powers of two that balance the nominal A. Robust control depends on this choice.
 
     Examples
     --------
@@ -54,8 +57,10 @@ class IntervalTransferFunction:
     minimal: Any
     maximal: Any
     delay: float = 0.0
+    realisation: Literal["observable", "controllable"] = "observable"
 
     def __post_init__(self) -> None:
+        _checks.choice("realisation", self.realisation, ("observable", "controllable"))
         for name in ("nominal", "minimal", "maximal"):
             self._coefficients(name, getattr(self, name))
         if _checks.non_negative("delay", self.delay) and self.nominal.isdtime(strict=True):
@@ -80,8 +85,8 @@ class IntervalTransferFunction:
     def sampled(self, sample_time: float, member: Any = None) -> Any:
         """A member (the nominal one by default) with the delay, as a discrete state space.
 
-        All members get the same states, as robust control needs: those of the observable
-        canonical form, and then one past input for each sample of delay.
+        All members get the same states, as robust control needs: those of the `realisation`, and
+        then one past input for each sample of delay.
         """
         import control
 
@@ -126,14 +131,15 @@ class IntervalTransferFunction:
 
     def _sample(self, members: Array, sample_time: float) -> tuple[Array, Array, Array, Array]:
         """Stacks of A, B, C and D in discrete time, for a stack of coefficients."""
+        from scipy.linalg import matrix_balance
+
         _checks.positive("sample_time", sample_time)
-        numerators, denominators = (members / members[:, 1:, :1]).swapaxes(0, 1)
-        count, order = len(members), members.shape[-1] - 1
-        A = np.tile(np.eye(order, k=1), (count, 1, 1))
-        A[:, :, 0] = -denominators[:, 1:]
-        D = numerators[:, :1, None]
-        B = numerators[:, 1:, None] - D * denominators[:, 1:, None]
-        C = np.tile(np.eye(1, order), (count, 1, 1))
+        A, B, C, D = _observable(members)
+        if self.realisation == "controllable":
+            nominal = _observable(self._coefficients("nominal", self.nominal)[None])[0][0]
+            scale = matrix_balance(nominal.T, permute=False)[1].diagonal()
+            A, B, C = (matrix.swapaxes(1, 2) for matrix in (A, C, B))
+            A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         if not self.nominal.isdtime(strict=True):
             return _hold(A, B, C, D, sample_time, self.delay)
         if self.nominal.dt is not True and not math.isclose(self.nominal.dt, sample_time):
@@ -141,6 +147,17 @@ class IntervalTransferFunction:
                 f"sample_time is {sample_time:g}, but the system is sampled at {self.nominal.dt:g}."
             )
         return A, B, C, D
+
+
+def _observable(members: Array) -> tuple[Array, Array, Array, Array]:
+    """The observable canonical form of each layer in a stack of coefficients."""
+    numerators, denominators = (members / members[:, 1:, :1]).swapaxes(0, 1)
+    count, order = len(members), members.shape[-1] - 1
+    A = np.tile(np.eye(order, k=1), (count, 1, 1))
+    A[:, :, 0] = -denominators[:, 1:]
+    D = numerators[:, :1, None]
+    B = numerators[:, 1:, None] - D * denominators[:, 1:, None]
+    return A, B, np.tile(np.eye(1, order), (count, 1, 1)), D
 
 
 def _hold(

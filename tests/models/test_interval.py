@@ -34,8 +34,9 @@ def test_random_members_fill_the_box_and_follow_the_seed():
     assert coefficients(family().random(1, seed=4)[0]) != tuple(drawn[0])
 
 
-def test_sampling_agrees_with_python_control_for_every_vertex():
-    model = family()
+@pytest.mark.parametrize("realisation", ["observable", "controllable"])
+def test_sampling_agrees_with_python_control_for_every_vertex(realisation):
+    model = family(realisation=realisation)
     for vertex in model.vertices():
         ours, theirs = model.sampled(0.4, vertex), vertex.sample(0.4)
         np.testing.assert_allclose(ours(0.3 + 1j), theirs(0.3 + 1j), rtol=1e-9)
@@ -73,6 +74,7 @@ def test_a_discrete_family_keeps_its_coefficients():
         ({"maximal": tf(np.nan, [1, 1, 1])}, "maximal must hold finite"),
         ({"minimal": tf(1, [-1, 1, 1])}, "pass through zero"),
         ({"delay": -1}, "delay"),
+        ({"realisation": "modal"}, "realisation"),
     ],
 )
 def test_bad_settings_are_named(changes, message):

@@ -11,13 +11,14 @@ from ..._run import Run
 from .._claims import Finding, Verdict
 from .._study import claim
 from ._figures import step_responses
+from ._nonlinear_claims import fourth_order_fits, robust_wins
 from ._scenario import ENTRIES, MODELS, OBSERVER_GAIN, PRINTED_WEIGHTS, ROUNDING, SCORES
 
 if TYPE_CHECKING:
     from ._study import Cascade
 
 _BAND = 0.02  # of a step: the usual meaning of "settled", and about a line's width in a figure
-_SETUP = "the steps, the operating point, β, and the observable form as RMPC's states"
+_SETUP = "the steps, the operating point, β, and RMPC's states"
 
 
 def _assumptions(study: Cascade) -> str:
@@ -240,6 +241,7 @@ def slow_zero(study: Cascade) -> Finding:
 
 CHECKS = (
     open_loop,
+    fourth_order_fits,
     observer_gain,
     offset,
     input_bounds,
@@ -248,4 +250,5 @@ CHECKS = (
     robust_scores,
     ranking,
     slow_zero,
+    robust_wins,
 )

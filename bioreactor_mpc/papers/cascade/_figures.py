@@ -1,4 +1,4 @@
-"""Figures 1, 2, 4 and 5, redrawn from what the paper's text says of them."""
+"""Figures 1 to 5, redrawn from what the paper's text says of them."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ..._checks import Array
 from ...display._draw import draw
 from ...display._panels import Curve, Panel
 from ...display._schematic import Schematic
+from ._nonlinear_claims import fig03
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,6 +106,7 @@ def _closed_loop(study: Cascade, *, step: int) -> Figure:
 FIGURES: dict[str, Callable[[Any], Figure]] = {
     "fig01": _flow_sheet,
     "fig02": _step_responses,
+    "fig03": fig03,
     "fig04": partial(_closed_loop, step=0),
     "fig05": partial(_closed_loop, step=1),
 }

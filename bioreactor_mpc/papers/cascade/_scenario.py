@@ -7,7 +7,8 @@ from functools import partial
 
 from ..._checks import choice, count, finite, within
 from ..._errors import SettingsError
-from .._scenario import Parameters, parameter
+from .._scenario import parameter
+from ._nonlinear_scenario import NonlinearScenario
 
 #: Tab. 1: numerator and denominator in falling powers of s, with time in hours.
 MODELS = {
@@ -35,7 +36,7 @@ _pole = partial(within, lower=-0.999, upper=0.999)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario(Parameters):
+class Scenario(NonlinearScenario):
     sample_time: float = parameter(0.5, "h", "paper", "time between moves")
     samples: int = parameter(
         151, "", "paper", "samples for each step (eq. 47)", partial(count, least=10)
@@ -69,6 +70,13 @@ class Scenario(Parameters):
         "corrected",
         "RMPC's LMIs, with the missing eq. 21 restored",
         partial(choice, options=("huang", "kothare")),
+    )
+    realisation: str = parameter(
+        "controllable",
+        "",
+        "assumed",
+        "canonical form of the states: the one in which eq. 46 is stable",
+        partial(choice, options=("controllable", "observable")),
     )
     observer: str = parameter(
         "gentle",

@@ -22,6 +22,7 @@ from ...simulation import Run, simulate
 from .._study import Study
 from ._claims import CHECKS
 from ._figures import FIGURES
+from ._nonlinear import CarrouselTrial
 from ._scenario import MODELS, OBSERVER_POLES, PRINTED_WEIGHTS, SCORES, Scenario
 
 
@@ -55,7 +56,13 @@ class Cascade(Study[Scenario]):
         import control
 
         nominal, minimal, maximal = (control.tf(*map(list, model)) for model in MODELS.values())
-        return IntervalTransferFunction(nominal, minimal=minimal, maximal=maximal)
+        form: Any = self.scenario.realisation
+        return IntervalTransferFunction(nominal, minimal=minimal, maximal=maximal, realisation=form)
+
+    @cached_property
+    def nonlinear(self) -> CarrouselTrial:
+        """The trial on our stand-in for the nonlinear plant, behind claims C2 and C11."""
+        return CarrouselTrial(self)
 
     @property
     def input_bounds(self) -> tuple[float, float]:

@@ -1,0 +1,124 @@
+"""The cascade's MPC step against cvxpy with parameters.
+
+The paper's two steps never meet a bound, so short pulses beyond the input's reach are added. The
+peer is tried with and without the states as unknowns, on each QP solver, and the fastest counts.
+Both sides use the same observer, and the time is that of the whole step.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from bioreactor_mpc import Move, Observation
+from bioreactor_mpc.controllers import OffsetFreeMPC
+from bioreactor_mpc.papers.cascade import Cascade
+
+from ._timing import best_ms
+
+STUDY = Cascade()
+SOLVERS = {
+    "DAQP": {},
+    "OSQP": {"eps_abs": 1e-5, "eps_rel": 1e-5},
+    "CLARABEL": {},
+    "HIGHS": {},
+}
+
+
+def reference(time: float) -> float:
+    sign = 1 if time % 40 < 20 else -1
+    return sign * (2.0 if time % 20 >= 16 else STUDY.scenario.first_step)
+
+
+@dataclass
+class Peer:
+    mpc: OffsetFreeMPC
+    solver: str
+    condensed: bool
+
+    def __post_init__(self) -> None:
+        mpc, N = self.mpc, self.mpc.horizon
+        A, B, C, D = mpc.observer.matrices
+        self.sample_time, self.known = mpc.sample_time, cp.Parameter(len(A) + 2)
+        start, before, target = self.known[:-2], self.known[-2:-1], self.known[-1]
+        self.u = u = cp.Variable(N)
+        rules = [u >= mpc.input_bounds[0], u <= mpc.input_bounds[1]]
+        if self.condensed:
+            ahead = np.vstack([C @ np.linalg.matrix_power(A, k) for k in range(N + 1)])
+            pulses = (ahead[:-1] @ B).ravel() + D.item() * np.eye(N)[0]
+            y = ahead[1:] @ start + sum(h * np.eye(N, k=-k) for k, h in enumerate(pulses)) @ u
+        else:
+            x = cp.Variable((len(A), N + 1))
+            rules += [x[:, 0] == start, x[:, 1:] == A @ x[:, :-1] + B @ u[None]]
+            y = C[0] @ x[:, 1:] + D.item() * u
+        moves = cp.diff(cp.hstack([before, u]))
+        cost = mpc.output_weight * cp.sum_squares(y - target)
+        self.problem = cp.Problem(
+            cp.Minimize(cost + mpc.move_weight * cp.sum_squares(moves)), rules
+        )
+
+    def start(self):
+        observe = self.mpc.observer.start()
+
+        def law(seen: Observation) -> Move:
+            parts = [observe(seen).state, seen.previous_input, seen.reference]
+            self.known.value = np.concatenate(parts)
+            self.problem.solve(solver=self.solver, warm_start=True, **SOLVERS[self.solver])
+            return Move(self.u.value[0])
+
+        return law
+
+
+def _loop(controller, samples: int = 160):
+    return STUDY.simulate(controller, samples=samples, reference=reference)
+
+
+def _step_ms(controller, repeats: int) -> float:
+    """The mean step on the observations of our own run, without the plant and the recording."""
+    run = _loop(STUDY.controller("MPC"))
+    previous, references = np.append(0, run["u"])[:, None], run["reference"][:, None]
+    seen = [
+        Observation(measurement=y, previous_input=previous[k], references=references, step=k)
+        for k, y in enumerate(run["y"][:, None])
+    ]
+    law = controller.start()
+    law(seen[0])  # cvxpy compiles at its first solve
+    return best_ms(lambda: [law(sample) for sample in seen], repeats)[0] / len(seen)
+
+
+def _cost(run) -> float:
+    s, moves = STUDY.scenario, np.diff(run["u"], prepend=0)
+    return s.output_weight * np.square(run.error()).sum() + s.move_weight * moves @ moves
+
+
+def compare() -> list[dict]:
+    mpc = STUDY.controller("MPC")
+    peers = [Peer(mpc, solver, condensed) for solver in SOLVERS for condensed in (True, False)]
+    peer = min(peers, key=partial(_step_ms, repeats=1))
+    ours_ms, peer_ms = _step_ms(mpc, 20), _step_ms(peer, 3)
+    return [
+        {
+            "name": "linear-mpc",
+            "ours_ms": ours_ms,
+            "peer_ms": peer_ms,
+            "ratio": peer_ms / ours_ms,
+            "cost_difference": float(abs(_cost(_loop(mpc)) / _cost(_loop(peer)) - 1)),
+        }
+    ]
+
+
+def record() -> list[dict]:
+    mpc = STUDY.controller("MPC")
+    saturated = float(np.isclose(np.abs(_loop(mpc)["u"]), STUDY.input_bounds[1]).mean())
+    longer = STUDY.controller("MPC", horizon=10 * mpc.horizon)
+    short, long = (best_ms(partial(_loop, mpc, n), 3)[0] for n in (160, 1600))
+    return [
+        {"name": "linear MPC: steps on a bound", "value": 100 * saturated, "unit": "%"},
+        {
+            "name": "linear MPC: ten times the horizon",
+            "value": _step_ms(longer, 2) / _step_ms(mpc, 10),
+            "unit": "×",
+        },
+        {"name": "linear MPC: ten times the run", "value": long / short, "unit": "×"},
+    ]

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from bioreactor_mpc import InfeasibleError, SolverError
+from bioreactor_mpc.solvers import _sdp
+from bioreactor_mpc.solvers._sdp import solve_sdp
+
+MATRIX = np.array([[2.0, -1.0, 0.3], [-1.0, 0.5, 0.7], [0.3, 0.7, -1.0]])
+ABOVE = np.array([-MATRIX, np.eye(3)])  # t I - MATRIX >= 0
+both = pytest.mark.parametrize("solver", ["clarabel", "scs"])
+
+
+@both
+def test_it_finds_the_largest_eigenvalue(solver):
+    answer = solve_sdp(np.ones(1), [ABOVE], solver)
+    assert answer[0] == pytest.approx(np.linalg.eigvalsh(MATRIX)[-1], rel=1e-4)
+
+
+@both
+def test_contradicting_inequalities_are_infeasible(solver):
+    with pytest.raises(InfeasibleError):
+        solve_sdp(np.ones(1), [ABOVE, np.array([[[1.0]], [[-1.0]]])], solver)
+
+
+@both
+def test_an_unbounded_problem_is_a_failure_but_not_infeasible(solver):
+    with pytest.raises(SolverError, match="without an answer") as caught:
+        solve_sdp(-np.ones(1), [ABOVE], solver)
+    assert not isinstance(caught.value, InfeasibleError)
+
+
+def test_a_wrong_answer_is_caught_whatever_its_status(monkeypatch):
+    monkeypatch.setattr(_sdp, "_clarabel", lambda *problem: (np.ones(1), "solved"))
+    with pytest.raises(SolverError, match=r"reports 'solved', but .* eigenvalue"):
+        solve_sdp(np.ones(1), [ABOVE], "clarabel")
+
+
+def test_numbers_that_are_not_finite_never_reach_the_solver():
+    with pytest.raises(SolverError, match="not finite"):
+        solve_sdp(np.ones(1), [ABOVE * np.nan], "clarabel")
