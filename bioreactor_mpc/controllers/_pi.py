@@ -101,7 +101,7 @@ class PI:
     def _integral_times(self, loops: int) -> Array:
         times = _checks.vector("integral_time", self.integral_time, loops, allow_infinite=True)
         if (times <= 0).any():
-            raise SettingsError(f"integral_time must be above zero, not {self.integral_time}.")
+            raise SettingsError(f"integral_time must be above zero, not {self.integral_time!r}.")
         return times
 
     def _outputs(self, loops: int) -> list[int]:

@@ -147,7 +147,7 @@ def _balances(anoxic_tanks: int, /, r: Any, **k: Any) -> dict[str, Any]:
     entering["S"] += feed * k["feed_substrate"]
     entering["NH"] += feed * k["feed_ammonium"]
     flow, size = (1 + r) * feed + sludge, k["volume"] / _TANKS
-    rates = {}
+    rates: dict[str, Any] = {}
     for tank in range(1, _TANKS + 1):
         here = {name: k[f"{name}{tank}"] for name in _SPECIES}
         leaving = {name: flow * value for name, value in here.items()}
