@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import _checks
 from .._errors import SettingsError
-from ._panels import Panel, colours, legends, with_bounds
+from ._panels import Panel, colours, event_rows, legends, with_bounds
 from ._style import COLOURS, figure
 
 __all__ = ["draw"]
@@ -70,6 +70,7 @@ def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
         ax.set_ylim(panel.ylim)
     if panel.bounds:
         _shade(ax, panel)
+    rows = event_rows(panel, ax.get_xlim(), _LEGEND_CHARACTERS)
     for position, label in panel.events.items():
         ax.axvline(position, color=COLOURS["grey"], linewidth=1.0, linestyle=":", zorder=1)
         if label_events:
@@ -77,7 +78,7 @@ def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
                 label,
                 (position, 1),
                 xycoords=ax.get_xaxis_transform(),
-                xytext=(3, -2),
+                xytext=(3, -2 - 13 * rows[position]),
                 textcoords="offset points",
                 va="top",
                 fontsize=9.5,

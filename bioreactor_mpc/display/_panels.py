@@ -139,6 +139,17 @@ def with_bounds(panel: Panel, ends: tuple[float, float]) -> tuple[float, float]:
     return bottom, top
 
 
+def event_rows(panel: Panel, xlim: tuple[float, float], characters: int) -> dict[float, int]:
+    """For each event, the first row with room for its label, where `characters` fit across."""
+    rows: dict[float, int] = {}
+    ends: dict[int, float] = {}
+    for position, label in sorted(panel.events.items()):
+        row = next(n for n in range(len(ends) + 1) if ends.get(n, position) <= position)
+        rows[position] = row
+        ends[row] = position + (len(label) + 1) * abs(xlim[1] - xlim[0]) / characters
+    return rows
+
+
 def shades(count: int) -> list[str]:
     """Colours from pale to dark, for things in order such as batches."""
     from matplotlib import colormaps

@@ -17,12 +17,13 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import SettingsError
-from ._panels import Panel, colours, legends
+from ._panels import Panel, colours, event_rows, legends
 from ._scenes import Scene, Slider, SteadyAxes, scene, stops
 from ._show import publish_figure
 from ._style import render
 
 _LARGEST = 1e37  # fits single precision
+_PHONE_CHARACTERS = 44  # that fit across a plot
 
 
 def present(
@@ -93,6 +94,7 @@ def _told_once(shown: Scene) -> list[Panel]:
 
 def _panel(panel: Panel, store: Callable[[ArrayLike], int]) -> dict[str, Any]:
     sides = _checks.bounds("bounds", panel.bounds, 1)
+    rows = event_rows(panel, panel.xlim or (0, 1), _PHONE_CHARACTERS)
     return {
         "curves": [
             [store(curve.x), store(curve.y), curve.style, colour, curve.label]
@@ -104,5 +106,5 @@ def _panel(panel: Panel, store: Callable[[ArrayLike], int]) -> dict[str, Any]:
         "ylim": np.clip(panel.ylim or (), -_LARGEST, _LARGEST).tolist(),
         "log": bool(panel.log),
         "bounds": [float(side[0]) if np.isfinite(side[0]) else None for side in sides],
-        "events": [[float(position), label] for position, label in panel.events.items()],
+        "events": [[float(at), label, rows[at]] for at, label in panel.events.items()],
     }

@@ -86,6 +86,7 @@ def _plot(stack: tuple[dict[str, Any], ...], log: bool, panels: int) -> Any:
         toolbar_location=None,
         context_menu=None,
         min_border_left=66,
+        min_border_top=10,
         min_border_right=14,
         outline_line_color=None,
     )
@@ -105,9 +106,9 @@ def _plot(stack: tuple[dict[str, Any], ...], log: bool, panels: int) -> Any:
         if styles - {"points"}:
             plot.line([], [], line_join="round", name=f"line {slot}")
     plot.text(
-        source=models.ColumnDataSource({"x": [], "y": [], "text": []}),
+        source=models.ColumnDataSource({"x": [], "y": [], "text": [], "offset": []}),
         x_offset=4,
-        y_offset=3,
+        y_offset="offset",
         text_baseline="top",
         text_font_size="12px",
         text_color="#555555",

@@ -60,7 +60,8 @@
     const x = panel.events.map((event) => event[0]);
     const text = panel.events.map((event) => event[1]);
     named("events").data_source.data = { x };
-    named("event labels").data_source.data = { x, y: x.map(() => top), text };
+    const offset = panel.events.map((event) => 3 + 15 * event[2]);
+    named("event labels").data_source.data = { x, y: x.map(() => top), text, offset };
 
     const used = panel.curves.map(([xIndex, yIndex, style, colour], slot) => {
       const x = decode(arrays[xIndex]);

@@ -23,6 +23,13 @@ def test_a_near_bound_is_shaded_and_a_far_one_stays_out_of_view():
     assert [patch.get_y() for patch in ax.patches] == [3]
 
 
+def test_labels_of_close_events_do_not_overlap():
+    fig = draw(Panel([Curve(X, X)], events={0.1: "acid step", 0.2: "sample 500", 1.5: "end"}))
+    fig.draw_without_rendering()
+    first, second, third = (text.get_window_extent() for text in fig.axes[0].texts)
+    assert not first.overlaps(second) and third.y1 == pytest.approx(first.y1)
+
+
 def test_a_legend_is_not_repeated():
     first, other = (Panel([Curve(X, X, label=label)]) for label in ("plant", "model"))
     axes = draw([first, first, other]).axes
