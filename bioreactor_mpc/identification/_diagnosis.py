@@ -76,7 +76,7 @@ def doubts(
                 "The input only ever moves one way, like a cumulative total. A model needs the "
                 "rate. If a controller did the dosing, the data were also logged in closed loop."
             )
-        elif restless and np.abs(moves).max() < 0.9 * np.ptp(input) and (poor or unexplained):
+        elif restless and not _stepped(input):
             yield (
                 "The input wanders and explains little of the output. Either it holds only "
                 "noise, or it was logged in closed loop. Put any controller in manual and step it."
@@ -109,6 +109,15 @@ def doubts(
         )
 
 
+def _stepped(input: Array) -> bool:
+    """Whether a few large moves make up most of the signal."""
+    moves = np.diff(input, prepend=input[0])
+    large = np.abs(moves) > 0.15 * np.ptp(input)
+    return bool(
+        large.mean() < 0.1 and np.var(input - np.cumsum(moves * large)) < 0.1 * np.var(input)
+    )
+
+
 def _robust_spread(target: Array, regressors: list[Array]) -> float:
     """The RMS residual of a regression, without the tenth of rows that fit worst."""
     matrix = np.array([*regressors, np.ones(len(target))]).T
@@ -126,14 +135,17 @@ def _follows_output(input: Array, output: Array) -> bool:
 
     Changes of the set-point are rare, and drop out of the regressions as outliers.
     """
-    if len(input) < 40:
+    # No law shows while the input sits at a limit.
+    limited = (input == input.min()) | (input == input.max())
+    free = np.convolve(limited, np.ones(3))[7 : len(input)] == 0
+    if free.sum() < 33:
         return False
     du, dy = (np.diff(signal) / np.ptp(signal) for signal in (input, output))
 
     def lagged(signal: Array, lags: range) -> list[Array]:
-        return [signal[6 - lag : len(signal) - lag] for lag in lags]
+        return [signal[6 - lag : len(signal) - lag][free] for lag in lags]
 
-    target, own, seen = du[6:], lagged(du, range(1, 7)), lagged(dy, range(5))
+    target, own, seen = du[6:][free], lagged(du, range(1, 7)), lagged(dy, range(5))
     alone = _robust_spread(target, own)
     margin = 1 - 12 / len(target)  # More regressors always fit a little better.
     if alone > 1e-7 and _robust_spread(target, own + seen) < 0.7 * margin * alone:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
 from .._errors import DataError
 from ._cells import is_value, tidy
@@ -34,8 +34,7 @@ def matches(wanted: str, names: Sequence[str], units: Sequence[str] = ()) -> lis
     if wanted not in names and (number := re.fullmatch(r"#([1-9]\d*)", wanted)):
         return [int(number[1]) - 1] if int(number[1]) <= len(names) else []
     bare = [split_unit(name)[0] for name in names]
-    full = [f"{name} ({unit})" for name, unit in zip(names, units, strict=False) if unit]
-    full = [f"{n} ({u})" for n, u in zip(names, units, strict=False)] if full else []
+    full = [f"{name} ({unit})" for name, unit in zip(names, units, strict=False)]
     comparisons: tuple[Callable[[str], str], ...] = (str, str.casefold, _letters)
     for plain in comparisons:
         for spellings in (names, bare, full):
@@ -43,6 +42,11 @@ def matches(wanted: str, names: Sequence[str], units: Sequence[str] = ()) -> lis
             if found:
                 return found
     return []
+
+
+def _holds(row: Sequence[str], name: str) -> bool:
+    """Whether the row has the name, perhaps without its unit, which may stand below."""
+    return bool(matches(name, row) or matches(split_unit(name)[0], row))
 
 
 def locate(wanted: Sequence[str], names: Sequence[str], units: Sequence[str] = ()) -> list[int]:
@@ -93,27 +97,27 @@ class Layout:
     @cached_property
     def header(self) -> int:
         """The row with most of the wanted names, or else with most names; -1 if there is none."""
-
-        def merit(index: int) -> tuple[int, bool, int, int]:
-            row = self.head[index]
-            named = [name for name in self.wanted if not re.fullmatch(r"#\d+", name)]
-            found = sum(bool(matches(split_unit(name)[0] or name, row)) for name in named)
-            found = max(found, sum(bool(matches(name, row)) for name in named))
-            words = {cell for cell in row if not is_value(cell) and split_unit(cell)[0]}
-            # Details above the table may repeat the names, so among equals the lowest row wins.
-            # A row of units has as many words as the header, so without names the highest does.
-            return found, index < self._body, len(words), index if found else -index
-
-        candidates = [
-            index
+        words = {
+            index: {cell for cell in row if re.search(r"[^\W\d_]", split_unit(cell)[0])}
             for index, row in enumerate(self.head)
             if 2 * self._values[index] < sum(map(bool, row))
-        ]
-        best = max(candidates, key=merit, default=-1)
-        if best < 0 or merit(best)[0]:
-            return best
-        wide = best < self._body and 2 * merit(best)[2] > max(self._values[self._body :] or [0])
-        return best if wide else -1
+        }
+        named = [name for name in self.wanted if not re.fullmatch(r"#\d+", name)]
+        found = {index: sum(_holds(self.head[index], name) for name in named) for index in words}
+        if most := max(found.values(), default=0):
+            # Details above the table may list the names too, but no row of data follows them.
+            rows = [index for index in words if found[index] == most]
+            for index, following in pairwise(rows):
+                width = len(self.head[index])
+                between = range(max(index, self._body), following)
+                if any(self._values[i] > 1 and len(self.head[i]) >= width for i in between):
+                    return index
+            return next((index for index in rows[::-1] if index < self._body), rows[0])
+        # A row of units may have as many words as the header, so the first such row wins.
+        above = [index for index in words if index < self._body]
+        best = max(above, key=lambda index: len(words[index]), default=-1)
+        least = max([*self._values[self._body :], 0]) / 2
+        return best if best >= 0 and len(words[best]) > least else -1
 
     @cached_property
     def names(self) -> list[str]:
@@ -190,7 +194,7 @@ def find_layout(sources: Sequence[Source], wanted: Sequence[str]) -> Layout:
             f"the sheets {', '.join(map(repr, sheets))} all hold these columns. "
             "Choose one with sheet (--sheet)."
         )
-    if best.header < 0 and best.found < len(wanted):
+    if best.found < len(wanted) and (best.header < 0 or not best.data and len(best.names) == 1):
         raise DataError(
             f"no row of column names was found in its first {_HEAD} rows. "
             "Add one, or name the columns by number: '#1', '#2' and so on."

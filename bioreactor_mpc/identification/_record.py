@@ -74,6 +74,8 @@ def make_record(table: pd.DataFrame, unit: str, notes: list[str]) -> Record:
     time, lines = table["t"].to_numpy(), table["line"].to_numpy()
     if len(time) < 2:
         raise DataError("time does not advance: all the rows bear one stamp.")
+    if not unit and 36_526 < time[0] < 73_051 and np.median(np.diff(time)) < 0.1:
+        notes.append("The times look like a spreadsheet's day numbers. If so, the unit is days.")
     sample_time = _sample_time(np.diff(time), lines, place, f" {unit}".rstrip(), notes)
     return Record(
         time, table["u"].to_numpy(), table["y"].to_numpy(), lines, place, sample_time, rows

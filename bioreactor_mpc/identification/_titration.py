@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -175,7 +176,7 @@ def fit_titration(
     if not best.success:
         raise DataError("the fit did not converge. Try fewer pK values, or give a guess at each.")
     rising = np.argsort(problem.added, kind="stable")
-    sizes = _error_sizes(problem.curve(best.x), problem.added, best.fun)[rising]
+    sizes = _error_sizes(problem.curve(best.x), problem.added, best.fun, best.jac)[rising]
     widths = half_widths(best.jac[rising].T, best.fun[rising], np.eye(len(best.x)), sizes)
     parameters = problem.intervals(best.x, widths)
     warnings = tuple(_doubts(parameters, problem.pH, best.fun[rising]))
@@ -239,7 +240,10 @@ class _Titration:
             return (curve.buffer.Wa(self.pH, Wb) - Wa) / (used * (1 - share))
 
         middles = (np.arange(self.count) + 0.5) / self.count
-        guesses = [np.quantile(self.pH, middles), self.pH.min() + np.ptp(self.pH) * middles]
+        # Excess titrant makes a plateau of its own, so some guesses ignore the end of the curve.
+        parts = [self.pH[self.added <= np.quantile(self.added, part)] for part in (1, 0.7, 0.4)]
+        guesses = [np.quantile(part, middles) for part in parts]
+        guesses.append(self.pH.min() + np.ptp(self.pH) * middles)
         starts = []
         for pK in guesses if guess is None else [guess, *guesses]:
             acid = 0.0 if self.titrant.Wa < 0 else -used
@@ -247,7 +251,9 @@ class _Titration:
             start = start.clip(lower + 1e-6, upper - 1e-6)
             smooth = least_squares(imbalance, start, bounds=(lower, upper), max_nfev=50)
             starts += [smooth.x, start]
-        return starts
+        starts.sort(key=lambda x: float(np.sum(self.errors(x) ** 2)))
+        distinct = (x for x in starts if np.abs(x - starts[0]).max() > 0.1)
+        return [starts[0], *islice(distinct, 1)]
 
     def intervals(self, x: Array, widths: Array) -> dict[str, Interval]:
         ends = x[:, None] + np.outer(widths, [0, -1, 1])
@@ -261,13 +267,21 @@ class _Titration:
         return {name: Interval(*values.tolist()) for name, values in found.items()}
 
 
-def _error_sizes(curve: TitrationCurve, added: Array, errors: Array) -> Array:
-    """The likeliest mix of an error in pH and one in volume, which tells on the steep parts."""
-    step = 1e-6 * added.max()
-    slopes = np.abs(curve(added + step) - curve(added))
-    mixes = np.hypot(1.0, np.outer([0, *np.geomspace(0.3, 300, 13)], slopes / slopes.max()))
-    surprise = np.log(np.mean((errors / mixes) ** 2, axis=1) + 1e-300) + 2 * np.log(mixes).mean(1)
-    return mixes[surprise.argmin()]
+def _error_sizes(curve: TitrationCurve, added: Array, errors: Array, jacobian: Array) -> Array:
+    """The size of the error at each point: one part in pH, and one in volume.
+
+    The second tells only at the end-points, and the fit bends to meet the few points there, which
+    hides it. So it gets the largest share that the restricted likelihood does not reject.
+    """
+    slopes = np.abs(curve(added + 1e-6 * added.max()) - curve(added))
+    mixes = np.hypot(1.0, np.outer([0, *np.geomspace(0.3, 300, 25)], slopes / slopes.max()))
+    surprise = []
+    for sizes in mixes:
+        scaled = np.column_stack([jacobian, errors]) / sizes[:, None]
+        logs = np.log(np.abs(np.diag(np.linalg.qr(scaled, mode="r"))) + 1e-300)
+        freedom = len(errors) - jacobian.shape[1]
+        surprise.append(freedom * logs[-1] + logs[:-1].sum() + np.log(sizes).sum())
+    return mixes[np.array(surprise) < min(surprise) + 1][-1]
 
 
 def _require_titration(problem: _Titration, table: pd.DataFrame) -> None:
@@ -301,6 +315,14 @@ def _doubts(parameters: Mapping[str, Interval], pH: Array, errors: Array) -> Ite
             f"The curve misses the data by {np.sqrt(np.mean(errors**2)):.2f} pH RMS. Try another "
             "number of pK values or, unless the sample is a pure weak acid, strong_acid=None."
         )
+    levels = [interval.value for name, interval in parameters.items() if name.startswith("pK")]
+    for number, (first, second) in enumerate(pairwise(levels), 1):
+        # Two equal groups give pK values log10(4) apart, and the curve of one at twice the dose.
+        if second - first < 0.75:
+            yield (
+                f"pK{number} and pK{number + 1} lie so close that they may be one group, counted "
+                "twice. Try one pK value fewer."
+            )
     for name, interval in parameters.items():
         if name.startswith("pK") and not pH.min() - 1 < interval.value < pH.max() + 1:
             yield (
