@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import tracemalloc
-from time import process_time
 
 from bioreactor_mpc.papers.iterative_ph import IterativePH
+
+from ._timing import best_ms
 
 
 def _seconds(study: IterativePH, name: str, repeats: int = 3, **changes: int) -> float:
     """The least processor time of a closed loop, with plant and estimator."""
-    controller, times = study.controller(name, **changes), []
-    for seed in range(repeats):
-        started = process_time()
-        study.simulate(controller, seed=seed)
-        times.append(process_time() - started)
-    return min(times)
+    controller = study.controller(name, **changes)
+    return best_ms(lambda: study.simulate(controller), repeats)[0] / 1000
 
 
 def _megabytes(study: IterativePH) -> float:
@@ -34,7 +31,7 @@ def compare() -> list[dict]:
 def record() -> list[dict]:
     """Times of the paper's scenario, and growth at ten times the batch's length or the horizon."""
     study = IterativePH()
-    # Two batches in three are controlled; the long batch is the same story told ten times slower.
+    # Two batches in three are controlled; in the long batch, ramp and step come ten times later.
     short = IterativePH(batches=3)
     long = IterativePH(batches=3, duration=4000, ramp=(1000, 2000), step_time=2250)
     rows = []
@@ -50,8 +47,3 @@ def record() -> list[dict]:
         ("INMPC: memory at 10 times the length", _megabytes(long) / _megabytes(short), "times"),
     ]
     return [{"name": name, "value": value, "unit": unit} for name, value, unit in rows]
-
-
-if __name__ == "__main__":
-    for row in record():
-        print(f"{row['name']}: {row['value']:.3g} {row['unit']}")

@@ -97,8 +97,8 @@ def test_verdicts_are_the_recorded_ones(study):
 
 def test_our_values_where_we_differ(study):
     dynamics = study.claims("I2")[0]
-    assert dynamics.computed["a"] == pytest.approx(1 - 0.024 / 1.25)
-    assert dynamics.published["a"] == pytest.approx(1 + 8e-5 / 1.25)
+    assert dynamics.computed["1 − a"] == pytest.approx(0.024 / 1.25)
+    assert dynamics.published["1 − a"] == pytest.approx(-8e-5 / 1.25)
     assert dynamics.computed["B agrees"]
     ilc = study.trials("ILC").median
     assert (ilc.argmin() + 1, ilc[-1]) == (7, pytest.approx(0.165, abs=0.015))
@@ -106,8 +106,7 @@ def test_our_values_where_we_differ(study):
     step, noise = study.hard_cases.values()
     names = ("INMPC", "filtered INMPC")
     ends = [case.trials(name).median[-1] for case in (step, noise) for name in names]
-    assert 0.2 < ends.pop(1) < 0.7  # an oscillating loop, which rounding alone can change
-    assert ends == pytest.approx([0.074, 0.36, 0.19], rel=0.2)
+    assert ends == pytest.approx([0.073, 0.47, 0.36, 0.19], rel=0.2)
 
 
 def test_the_verdicts_on_instability_can_go_the_papers_way(study):

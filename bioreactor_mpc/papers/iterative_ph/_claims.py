@@ -72,7 +72,7 @@ def _dynamics(study: Loops) -> Finding:
     outflow = s.acid_flow + s.buffer_flow + s.test_flows[0]
     point = study.plant(), study.initial_state(), s.test_flows[1], outflow, s.sample_time
     both = _jacobians.printed_dynamics(*point), _jacobians.automatic_dynamics(*point)
-    printed, exact = ({"a": A[0, 0], "a13": A[0, 2], "a23": A[1, 2]} for A, _ in both)
+    printed, exact = ({"1 − a": 1 - A[0, 0], "a13": A[0, 2], "a23": A[1, 2]} for A, _ in both)
     same_A, same_B = (
         np.allclose(*pair, rtol=_ROUNDING, atol=0) for pair in zip(*both, strict=True)
     )

@@ -76,7 +76,11 @@ def _base_trajectory(study: Loops) -> Figure:
 
 
 def _batches(name: str, study: Loops) -> Figure:
-    return draw(panels(study.run(name), events=_step(study)))
+    run = study.run(name)
+    both = np.concatenate([run["pH"], run["reference"]])
+    # The room at the top keeps the label of the acid step off the curves.
+    limits = {"pH": (both.min() - 0.1, both.max() + 0.15 * np.ptp(both) + 0.1)}
+    return draw(panels(run, events=_step(study), limits=limits))
 
 
 def _step(study: Loops) -> dict[float, str]:

@@ -75,9 +75,11 @@ class Scenario(Parameters):
         non_negative,
     )
     ilc_delay: int = parameter(1, "samples", "assumed", "ILC's delay d", _whole)
-    tuned_ilc_gain: float = parameter(1.5e-3, "L/s per pH", "assumed", "The best ILC gain we found")
+    tuned_ilc_gain: float = parameter(
+        1.25e-3, "L/s per pH", "assumed", "The best ILC gain we found"
+    )
     tuned_ilc_delay: int = parameter(
-        15, "samples", "assumed", "The delay that goes with it", _whole
+        18, "samples", "assumed", "The delay that goes with it", _whole
     )
 
     def __post_init__(self) -> None:
