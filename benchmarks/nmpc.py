@@ -11,7 +11,7 @@ from bioreactor_mpc import Move, Observation, simulate
 from bioreactor_mpc.controllers import NMPC, OperatingPoint
 from bioreactor_mpc.models import fermenter
 
-SAMPLE_TIME, HORIZON, STEPS, REPEATS = 0.5, 20, 60, 3
+SAMPLE_TIME, HORIZON, STEPS, REPEATS = 0.5, 20, 60, 5
 START, FEED = [6.0, 5.0, 19.14], np.array([0.164, 23.4])
 BOUNDS = ([0.05, 10.0], [0.3, 40.0])
 INPUT_WEIGHT = 0.5

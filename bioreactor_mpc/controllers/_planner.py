@@ -76,14 +76,14 @@ class Planner:
                     continue
                 raise
             inputs = self._problem.inputs(plan.moves)
-            if not self._substeps.raised(plan.states[:-1], inputs, parameters):
+            if not self._substeps.rejects(plan.states[:-1], inputs, parameters):
                 self._free, self._priced = free, priced
                 return plan, shortfall
 
     def _refine_at_ends(self, task: Task, parameters: Array) -> bool:
         """Check the substeps where a plan starts and where it should end."""
         held = task.data[len(parameters) + len(task.state) :]
-        return self._substeps.raised(np.array([task.state, task.target]), held, parameters)
+        return self._substeps.settle(np.array([task.state, task.target]), held, parameters)
 
     def _shifted(self, moves: Array) -> Array:
         return (self._shift @ moves.reshape(self._blocks, -1)).ravel()

@@ -174,7 +174,7 @@ class TargetSearch:
         steady = self._target.lookahead is None
         data = np.concatenate([parameters, reference] if steady else [parameters, reference, state])
         if not np.array_equal(data, self._asked):
-            self._last = self._steady(data) if steady else self._dynamic(data, state, parameters)
+            self._last = self._steady(data) if steady else self._dynamic(data, parameters)
             self._asked = data
         return self._last
 
@@ -183,18 +183,14 @@ class TargetSearch:
         found = self._minimum(program, np.concatenate([self._last.state, self._last.input]), data)
         return OperatingPoint(*np.split(found, [len(self._last.state)]))
 
-    def _dynamic(self, data: Array, state: Array, parameters: Array) -> OperatingPoint:
+    def _dynamic(self, data: Array, parameters: Array) -> OperatingPoint:
         model, held = self._target.model, self._last.input
         settings = (self._goal, self._bounded, self._target.lookahead)
 
         def path() -> Array | None:
             """The states under `held`, or None if they need more substeps."""
             states = model._built(_dynamic_program, *settings, self._substeps.count)[1](held, data)
-            rows = states[0][:-1]
-            # A path that has blown up is judged where it was still of the size of its start.
-            sane = np.abs(rows).max(axis=1) <= 1e3 * (np.abs(state).max() + np.abs(held).max())
-            rows = np.where(sane[:, None], rows, state)
-            return None if self._substeps.raised(rows, held, parameters) else states[0]
+            return None if self._substeps.rejects(states[0][:-1], held, parameters) else states[0]
 
         while path() is None:
             pass

@@ -127,6 +127,7 @@ class Design:
         region: str,
     ) -> None:
         self._model = model
+        self._hints: list[Array] = []
         self._Wx = _checks.weight("state_weight", state_weight, len(model.states), definite=True)
         self._Wu = _checks.weight("input_weight", input_weight, len(model.inputs), definite=True)
         self._bounds = _checks.bounds("input_bounds", input_bounds, len(model.inputs))
@@ -169,9 +170,16 @@ class Design:
             far = 10 * ((np.abs(state) + 1) / np.linalg.norm(M, axis=1)).max()
             # A dynamic target is not quite at rest, so its own drift is taken out.
             drift = self._model._rates(state, input, parameters)[0]
-            matrices = (M, -K @ M, M_inverse, self._share * M.T @ W_star @ M)
+            running = M.T @ W_star @ M
+            margin = 2 * kappa * np.eye(len(state)) + (1 - self._share) * running
+            matrices = (M, -K @ M, M_inverse, self._share * running, margin)
             data = np.r_[state, input, parameters, drift, *(m.ravel() for m in matrices)]
-            radius = _largest_radius(self._model, data, min(input_radius, far))
+            fans = [_directions(len(state))]
+            if not self._share:
+                # The margin is then thin near the slow modes only, so these get a fan of their own.
+                slow = fans[0] @ np.linalg.inv(np.linalg.cholesky(margin))
+                fans.append(slow / np.linalg.norm(slow, axis=1, keepdims=True))
+            radius = _largest_radius(self._model, data, fans, min(input_radius, far), self._hints)
         return TerminalIngredients(
             state=state,
             input=input,
@@ -205,15 +213,25 @@ class Design:
         )
 
 
-def _largest_radius(model: Model, data: Array, limit: float) -> float:
-    """The radius, up to `limit`, of the largest ball in which the excess is nowhere positive."""
-    directions = _directions(len(model.states))
-    shell, nearest = model._built(_search_functions)
+def _largest_radius(
+    model: Model, data: Array, fans: list[Array], limit: float, hints: list[Array]
+) -> float:
+    """The radius, up to `limit`, of the largest ball in which the excess is nowhere positive.
+
+    `fans` are sets of directions. `hints` holds where the last search ended, and is renewed.
+    """
+    directions = np.vstack(fans)
+    evaluate, nearest = model._built(_search_functions)
+
+    def shell(radius: float) -> Array:
+        values = np.concatenate([evaluate(radius * fan, data)[0].ravel() for fan in fans])
+        return np.where(np.isfinite(values), values, 1e100)
+
     # Starting outside the limit catches a failure that only just reaches inside it.
     radius, clean = _SHRINK * limit, 0
     failing: tuple[float, Array] | None = None
     while clean < _CLEAN_SHELLS:
-        excess = np.nan_to_num(shell(radius * directions, data)[0].ravel(), nan=1e100)
+        excess = shell(radius)
         clean = 0 if excess.max() > 0 else clean + 1
         if not clean:
             failing = (radius, excess)
@@ -228,16 +246,26 @@ def _largest_radius(model: Model, data: Array, limit: float) -> float:
     outer, excess = failing
     size = directions.shape[1]
     lower, upper = np.append(np.full(size, -2.0), 0.0), np.append(np.full(size, 2.0), np.inf)
-    best, polished = outer, False
-    for start in _peaks(directions, excess):
-        z = nearest.sqp(start, np.append(data, outer), lower, upper)
-        if z is not None and (length := outer * float(np.linalg.norm(z))) <= outer:
-            best, polished = min(best, length), True
-    # The samples have the last word, as where a kink or a NaN defeats Newton's method.
+    best, trusted = outer, True
+    earlier, hints[:] = list(hints), []
+    for peak in _peaks(directions, excess):
+        near = (hint / outer for hint in earlier if hint @ peak > 0.9 * np.linalg.norm(hint))
+        start = next(near, peak)
+        try:
+            z = nearest.solve(
+                start, np.append(data, outer), lower, upper, solver="sqp", what="edge"
+            )
+        except SolverError:
+            trusted = False
+            continue
+        if (length := outer * float(np.linalg.norm(z))) <= outer:
+            best = min(best, length)
+            hints.append(outer * z)
+    # Where a kink or a NaN defeats Newton's method, the samples decide, with a margin.
     best *= 1 - 1e-7
-    while not shell(best * directions, data)[0].max() <= 0:
-        best, polished = 0.97 * best, False
-    return min(best if polished else 0.9 * best, limit)
+    while shell(best).max() > 0:
+        best, trusted = 0.97 * best, False
+    return min(best if trusted else 0.9 * best, limit)
 
 
 def _peaks(directions: Array, excess: Array) -> Array:
@@ -261,16 +289,18 @@ def _directions(size: int) -> Array:
 def _search_functions(model: Model) -> tuple[Buffered, Program]:
     """The excess at many points, and the problem of the nearest point with none to spare.
 
-    Given eq. 21, eq. 22 says that dV/dt + Δx' W* Δx is not positive. The excess is that over V.
+    Given eq. 21, eq. 22 says that dV/dt + Δx' W* Δx is not positive. The excess is that over
+    the margin by which the linearised model meets it, and so starts from -1 in every direction.
     """
     x, u, p = model._symbols()
     n, m = x.numel(), u.numel()
     z, drift = ca.SX.sym("z", n), ca.SX.sym("drift", n)
-    flat = [ca.SX.sym("matrix", rows * n) for rows in (n, m, n, n)]
-    M, G, M_inverse, running = (ca.reshape(entries, n, -1).T for entries in flat)
+    flat = [ca.SX.sym("matrix", rows * n) for rows in (n, m, n, n, n)]
+    M, G, M_inverse, running, margin = (ca.reshape(entries, n, -1).T for entries in flat)
     data = ca.vertcat(x, u, p, drift, *flat)
     rate = M_inverse @ (model._f(x + M @ z, u + G @ z, p) - drift)
-    excess = ca.Function("excess", [z, data], [ca.dot(z, 2 * rate + running @ z) / ca.sumsqr(z)])
+    ratio = ca.dot(z, 2 * rate + running @ z) / ca.bilin(margin, z, z)
+    excess = ca.Function("excess", [z, data], [ratio])
     count = len(_directions(n))
     points, shared = ca.MX.sym("points", n, count), ca.MX.sym("data", data.numel())
     outer = ca.SX.sym("outer")

@@ -115,7 +115,7 @@ class _Window:
         return dict(zip(self._names, self._theta.tolist(), strict=True))
 
     def _fit(self) -> None:
-        self._refine(self._beliefs)
+        self._substeps.settle(*self._path(self._beliefs))
         while True:
             best = minimise(self._replay, self._theta, *self._bounds, iterations=200)
             if best is None:
@@ -126,16 +126,16 @@ class _Window:
                     "Lengthen the estimator's horizon, narrow parameter_bounds or fit fewer.",
                 )
             self._theta = best.z
-            if not self._refine(best.extra[:-1]):
+            if not self._substeps.rejects(*self._path(best.extra)):
                 self._beliefs = best.extra
                 return
 
-    def _refine(self, beliefs: list[Array]) -> bool:
+    def _path(self, beliefs: list[Array]) -> tuple[Array, Array, Array]:
         # A window that is still filling is padded, so that one compiled check serves throughout.
         rows = np.minimum(np.arange(self._settings.horizon), len(self._data) - 1)
         states = np.array(beliefs)[rows, : len(self._first)]
         inputs = np.array([held for held, _ in self._data])[rows]
-        return self._substeps.raised(states, inputs, self._model._values(self._estimates()))
+        return states, inputs, self._model._values(self._estimates())
 
     def _replay(self, theta: Array) -> Point:
         """Eq. 13's cost, and its derivatives through the whole filter, gain included."""

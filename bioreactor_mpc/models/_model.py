@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -67,6 +67,7 @@ class Model:
     outputs: tuple[str, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
+    _tolerance: ClassVar[float] = 1e-10  # of the plant's integrator
 
     def __post_init__(self) -> None:
         states = _names("states", self.states)
@@ -240,8 +241,8 @@ class Model:
         duration = ca.SX.sym("duration")
         problem = {"x": x, "p": ca.vertcat(u, p, duration), "ode": duration * self._f(x, u, p)}
         options = {
-            "reltol": 1e-10,
-            "abstol": 1e-12,
+            "reltol": self._tolerance,
+            "abstol": self._tolerance / 100,
             "max_num_steps": 100_000,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,

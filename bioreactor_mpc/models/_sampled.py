@@ -40,26 +40,35 @@ class Substeps:
         self._model, self._duration = model, duration
         self._checks = 0
 
-    def raised(self, states: Array, inputs: Array, parameters: Array) -> bool:
-        """Whether `count` had to rise to be accurate from these states, one row each.
-
-        If so, whatever was computed with the old count must be computed again.
-        """
+    def settle(self, states: Array, inputs: Array, parameters: Array) -> bool:
+        """Raise `count` until it is accurate from these states, and say whether it rose."""
         old = self.count
         while not self._accurate(self.count, states, inputs, parameters):
-            self.count *= 2
-            if self.count > _MOST_SUBSTEPS:
-                raise DivergenceError(
-                    f"the model cannot be predicted over {self._duration:g} time units, even in "
-                    f"{_MOST_SUBSTEPS} steps: it is too stiff, or not finite, near this state.",
-                    "Shorten sample_time, or replace the fastest balance by its steady state.",
-                )
-        if self.count > old:
+            self._double()
+        return self.count > old
+
+    def rejects(self, states: Array, inputs: Array, parameters: Array) -> bool:
+        """Whether a path made with `count` steps, one row a sample, must be made again with more.
+
+        The count only doubles, since the states of an inaccurate path may be nonsense.
+        """
+        if not self._accurate(self.count, states, inputs, parameters):
+            self._double()
             return True
         self._checks += 1
-        if old > 1 and self._checks % _PATIENCE == 0:
-            self.count //= 2 if self._accurate(old // 2, states, inputs, parameters, 0.3) else 1
+        due = self.count > 1 and self._checks % _PATIENCE == 0
+        if due and self._accurate(self.count // 2, states, inputs, parameters, margin=0.3):
+            self.count //= 2
         return False
+
+    def _double(self) -> None:
+        if self.count >= _MOST_SUBSTEPS:
+            raise DivergenceError(
+                f"the model cannot be predicted over {self._duration:g} time units, even in "
+                f"{_MOST_SUBSTEPS} steps: it is too stiff, or not finite, along the way.",
+                "Shorten sample_time, or replace the fastest balance by its steady state.",
+            )
+        self.count *= 2
 
     def _accurate(
         self, count: int, states: Array, inputs: Array, parameters: Array, margin: float = 1.0
@@ -77,7 +86,11 @@ def _comparison(model: Model, duration: float, count: int, rows: int) -> Buffere
     sizes = ca.SX.sym("sizes", x.numel())
     # At rest even an unstable method is exact, so the state is nudged to wake the fast modes.
     nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))
-    coarse, fine = (runge_kutta(model, nudged, u, p, duration, n)[0] for n in (count, 2 * count))
+    ends = []
+    for steps in (count, 2 * count):
+        step = ca.Function("step", [x, u, p], [runge_kutta(model, x, u, p, duration / steps, 1)[0]])
+        ends.append(step.fold(steps)(nudged, u, p))
+    coarse, fine = ends
     errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
     each = ca.Function("error", [x, u, p, sizes], [errors]).map(rows)
     arguments = [ca.MX.sym("x", x.numel(), rows), ca.MX.sym("u", u.numel(), rows)]

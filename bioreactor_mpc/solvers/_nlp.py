@@ -59,7 +59,7 @@ class Program:
                 point.constraints, point.jacobian = values[0], jacobian
             return point
 
-        point = minimise(evaluate, start, lower, upper, tolerance=1e-13, iterations=40)
+        point = minimise(evaluate, start, lower, upper, tolerance=1e-12, iterations=40)
         return None if point is None else point.z
 
     def ipopt(
@@ -78,6 +78,10 @@ class Program:
         with np.errstate(invalid="ignore"):
             excess = (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
         solved = status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        if status == "Search_Direction_Becomes_Too_Small":
+            # Rounding ended the search, which is harmless if the point is stationary by then.
+            history = solver.stats()["iterations"]
+            solved = max(history["inf_du"][-1], history["mu"][-1]) <= 1e-6
         if not (solved and excess <= 1e-6):
             reason = f"constraints off by {excess:.1e}" if solved else status.replace("_", " ")
             raise SolverError(

@@ -9,6 +9,7 @@ from typing import Any
 
 import daqp
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from .._checks import Array
 
@@ -55,7 +56,7 @@ def minimise(
     # A trial step may overflow. That shows as a cost that is not finite, and is then shortened.
     with np.errstate(all="ignore"):
         point = evaluate(np.minimum(np.maximum(start, low), high))
-        multipliers = prices = np.zeros(len(lower) - size)
+        multipliers, prices = _first_multipliers(point, lower, upper), np.zeros(len(lower) - size)
         newton, promised = point.estimate is None, math.inf
         for iteration in range(iterations):
             hessian = point.estimate
@@ -84,6 +85,18 @@ def minimise(
             newton = newton or (iteration >= 2 and gain > 0.05 * promised)
             point, promised = better, gain
     return None
+
+
+def _first_multipliers(point: Point, lower: Array, upper: Array) -> Array:
+    """A least-squares guess, so that the first Hessian has the constraints' curvature too."""
+    size, J, values = len(point.z), point.jacobian, point.constraints
+    multipliers = np.zeros(len(lower) - size)
+    if J is not None and values is not None and math.isfinite(J.sum() + point.gradient.sum()):
+        margin = 1e-2 * (np.abs(J) @ np.abs(point.z))
+        near = (values <= lower[size:] + margin) | (values >= upper[size:] - margin)
+        free = (lower[:size] < point.z) & (point.z < upper[:size])
+        multipliers[near] = np.linalg.lstsq(J[near].T[free], -point.gradient[free], rcond=1e-8)[0]
+    return multipliers
 
 
 def _tiny(step: Array, point: Point, tolerance: float) -> bool:
@@ -116,6 +129,12 @@ def _step(
     f = point.gradient * scale
     length = math.sqrt(f @ f)
     if point.jacobian is None:
+        # Most steps meet no bound, and one Cholesky solve is far quicker than a QP.
+        _, free, failed = dposv(H.T, f)
+        free *= -scale
+        end = point.z + free
+        if not failed and math.isfinite(point.cost) and ((lower <= end) & (end <= upper)).all():
+            return free, _NONE
         A, norms, here, stretch = np.empty((0, size)), _NONE, point.z, scale
         sense = np.zeros(size, dtype=np.intc)
     else:
@@ -136,6 +155,8 @@ def _step(
     step, _, flag, info = daqp.solve(H, f / length, A, above, below, sense, primal_tol=1e-11)
     if flag != 1:
         return None
+    # A step onto a bound overshoots by a hair, so that clipping lands on it exactly.
+    step[info["lam"][:size] != 0] *= 1 + 1e-10
     return step * stretch[:size], info["lam"][size:] * length / norms
 
 

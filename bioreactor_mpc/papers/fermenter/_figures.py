@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -97,7 +98,7 @@ def _loop(study: Fermentation) -> Figure:
     return sheet.figure
 
 
-FIGURES = {
+FIGURES: dict[str, Callable[[Fermentation], Figure]] = {
     "fig01": partial(_states, case="offset-free"),
     "fig02": partial(_inputs, case="offset-free"),
     "fig03": partial(_terminal, case="offset-free"),
