@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import hashlib
+import json
 import os
 import shutil
 import signal
@@ -76,6 +77,17 @@ def set_up() -> None:
         package_stamp.write_text(package, encoding="utf-8")
 
 
+def lab(*options: str) -> None:
+    """Start JupyterLab on the start page. Markdown pages open for reading, not for editing."""
+    viewers = {"defaultViewers": {"markdown": "Markdown Preview"}}
+    settings = VENV / "share" / "jupyter" / "lab" / "settings" / "overrides.json"
+    if not read(settings):
+        settings.parent.mkdir(parents=True, exist_ok=True)
+        text = json.dumps({"@jupyterlab/docmanager-extension:plugin": viewers})
+        settings.write_text(text, encoding="utf-8")
+    run("jupyterlab", "--notebook-dir=book", "--LabApp.default_url=/lab/tree/index.ipynb", *options)
+
+
 def read(path: Path) -> str:
     return path.read_text(encoding="utf-8") if path.exists() else ""
 
@@ -100,7 +112,7 @@ def main() -> None:
         sys.exit(f"The book needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
     set_up()
     if task == "lab":
-        run("jupyterlab", "--notebook-dir=book", *options)
+        lab(*options)
     elif task == "lint":
         run("ruff", "check")
         run("ruff", "format", "--check")

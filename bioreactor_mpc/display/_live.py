@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from ._scenes import Slider, SteadyAxes, scene, stops
-from ._show import png, publish, publish_caption, screen_width
+from ._show import Picture
 
 _ALERT = "border-left: 4px solid #D55E00; padding: 0.3em 0.8em; white-space: pre-wrap"
 
@@ -41,11 +41,10 @@ class LiveExplorer:
     def _draw(self) -> None:
         shown = scene(self._view, {name: item.value for name, item in self.sliders.items()})
         self._axes.meet(shown)
-        figure = self._axes.fit(shown).figure()
-        self.still, self.width = png(figure), screen_width(figure)
+        self.still = Picture(self._axes.fit(shown).figure(), self._alt)
         self.picture.value = (
-            f'<img src="data:image/png;base64,{self.still}" alt="{escape(self._alt)}" '
-            f'style="width: {self.width}px; max-width: 100%">'
+            f'<img src="data:image/png;base64,{self.still.png}" alt="{escape(self._alt)}" '
+            f'style="width: {self.still.width}px; max-width: 100%">'
         )
         self.text.value = _alert(shown.text) if shown.failed else escape(shown.text) or "&nbsp;"
 
@@ -63,15 +62,9 @@ def present(
     view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str
 ) -> None:
     explorer = LiveExplorer(view, sliders, alt)
-    # The picture is for viewers that cannot show widgets.
-    still = {"image/png": explorer.still, "text/plain": f"[{alt}]"}
     # Spelt out, as ipywidgets 7, which Colab has, offers no method that gives it.
     widget = {"version_major": 2, "version_minor": 0, "model_id": explorer.box.model_id}
-    publish(
-        {"application/vnd.jupyter.widget-view+json": widget, **still},
-        {"image/png": {"width": explorer.width, "alt": alt}},
-    )
-    publish_caption(caption)
+    explorer.still.publish(caption, {"application/vnd.jupyter.widget-view+json": widget})
 
 
 def _alert(text: str) -> str:

@@ -32,8 +32,7 @@ def say(text: str) -> None:
     >>> say(f"The error falls to {0.04321:.2g} pH.")
     The error falls to 0.043 pH.
     """
-    prose = inspect.cleandoc(words("text", text))
-    publish({"text/markdown": prose, "text/plain": prose})
+    _publish_prose(words("text", text), {})
 
 
 def show(figure: Figure | Panel | Sequence[Panel], *, caption: str, alt: str) -> None:
@@ -56,7 +55,7 @@ def show(figure: Figure | Panel | Sequence[Panel], *, caption: str, alt: str) ->
     Biomass grows.
     """
     caption, alt = words("caption", caption), words("alt", alt)
-    publish_figure(figure if isinstance(figure, Figure) else draw(figure), caption, alt)
+    Picture(figure if isinstance(figure, Figure) else draw(figure), alt).publish(caption)
 
 
 def words(name: str, value: Any) -> str:
@@ -65,30 +64,32 @@ def words(name: str, value: Any) -> str:
     return value
 
 
-def png(figure: Figure) -> str:
-    """The figure as a PNG in base 64."""
-    return base64.b64encode(render(figure, "png")).decode("ascii")
+class Picture:
+    """A figure rendered as a PNG, in base 64."""
+
+    def __init__(self, figure: Figure, alt: str) -> None:
+        self.png = base64.b64encode(render(figure, "png")).decode("ascii")
+        self.width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+        self.alt = alt
+
+    def publish(self, caption: str, richer: dict[str, Any] | None = None, **notes: Any) -> None:
+        """Two outputs, the picture and its caption.
+
+        A viewer that knows a form in `richer` shows that instead of the picture. `notes` go to
+        the Sphinx extension.
+        """
+        _publish(
+            {**(richer or {}), "image/png": self.png, "text/plain": f"[{self.alt}]"},
+            {"image/png": {"width": self.width, "alt": self.alt}, METADATA: notes},
+        )
+        _publish_prose(caption, {METADATA: {"caption": True}})
 
 
-def screen_width(figure: Figure) -> int:
-    return round(figure.get_figwidth() * _PIXELS_PER_INCH)
+def _publish_prose(text: str, metadata: dict[str, Any]) -> None:
+    _publish(dict.fromkeys(("text/markdown", "text/plain"), inspect.cleandoc(text)), metadata)
 
 
-def publish_figure(figure: Figure, caption: str, alt: str, **notes: Any) -> None:
-    """Two outputs, the picture and its caption. `notes` go to the Sphinx extension."""
-    publish(
-        {"image/png": png(figure), "text/plain": f"[{alt}]"},
-        {"image/png": {"width": screen_width(figure), "alt": alt}, METADATA: notes},
-    )
-    publish_caption(caption)
-
-
-def publish_caption(caption: str) -> None:
-    caption = inspect.cleandoc(caption)
-    publish({"text/markdown": caption, "text/plain": caption}, {METADATA: {"caption": True}})
-
-
-def publish(data: dict[str, Any], metadata: dict[str, Any] | None = None) -> None:
+def _publish(data: dict[str, Any], metadata: dict[str, Any]) -> None:
     """Hand one output to the notebook, or print its plain text if there is no notebook."""
     ipython = sys.modules.get("IPython")
     if ipython is None or ipython.get_ipython() is None:
@@ -96,4 +97,4 @@ def publish(data: dict[str, Any], metadata: dict[str, Any] | None = None) -> Non
     else:
         from IPython.display import display
 
-        display(data, metadata=metadata or {}, raw=True)
+        display(data, metadata=metadata, raw=True)

@@ -19,8 +19,7 @@ from .. import _checks
 from .._errors import SettingsError
 from ._panels import Panel, colours, event_rows, legends
 from ._scenes import Scene, Slider, SteadyAxes, scene, stops
-from ._show import publish_figure
-from ._style import render
+from ._show import Picture
 
 _LARGEST = 1e37  # fits single precision
 _PHONE_CHARACTERS = 44  # that fit across a plot
@@ -46,12 +45,10 @@ def present(
     for item in (first, *scenes):
         axes.meet(item)
     began = time.perf_counter()
-    render(first.figure(), "png")
+    still = Picture(first.figure(), alt)
     drawing = time.perf_counter() - began
-    publish_figure(
-        first.figure(),
+    still.publish(
         caption,
-        alt,
         explorer=_pack(sliders, [axes.fit(item) for item in scenes]),
         # What each move of a live slider costs, for the benchmark.
         redraw_seconds=[running + drawing for running in seconds],

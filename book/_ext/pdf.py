@@ -16,9 +16,9 @@ from sphinx_exercise.nodes import is_extension_node
 _LINE = 96  # characters of a table across the page
 _PADDING = 3  # characters between two columns
 _CODE_FONTS = [f"DejaVuSansMono{face}.ttf" for face in ("", "-Bold", "-Oblique", "-BoldOblique")]
-_COLOURS = (
+_LOOKS = (
     "TitleColor={HTML}{17405C}, InnerLinkColor={HTML}{0072B2}, OuterLinkColor={HTML}{0072B2}, "
-    "VerbatimColor={HTML}{F5F6F7}, verbatimwithframe=false, "
+    "VerbatimColor={HTML}{F5F6F7}, verbatimwithframe=false, verbatimhintsturnover=false, "
     "div.note_title-background-TeXcolor={HTML}{E6F0F6}, div.note_border-TeXcolor={HTML}{B5CBD9}, "
     "div.note_background-TeXcolor={HTML}{FFFFFF}, div.note_title-icon={}"
 )
@@ -42,7 +42,7 @@ def _configure(app: Sphinx, config: Config) -> None:
         "tableofcontents": r"\renewcommand{\contentsname}{Contents}\sphinxtableofcontents",
         "makeindex": "",
         "printindex": "",
-        "sphinxsetup": f"hmargin=25mm, vmargin=26mm, verbatimforcewraps=true, {_COLOURS}",
+        "sphinxsetup": f"hmargin=25mm, vmargin=26mm, verbatimforcewraps=true, {_LOOKS}",
         "preamble": Path(__file__).with_name("preamble.tex").read_text(encoding="utf-8"),
     }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shutil
 from collections.abc import Collection
 from pathlib import Path
 
@@ -36,6 +37,7 @@ In a coding exercise, replace `raise NotImplementedError` with your answer and r
 it tells you whether you are right, and gives a hint if not.
 """
 _FOR_LECTURERS_OR_SITE = ("teaching.md", "api.md")
+_BIBTEX = sources.ROOT / "book" / "references.bib"
 
 
 def for_download(path: Path, repository: Repository) -> NotebookNode:
@@ -55,6 +57,7 @@ def write_student_edition(target: Path) -> None:
     )
     with replacing(target) as folder:
         (folder / "README.md").write_text(readme, encoding="utf-8")
+        shutil.copy(_BIBTEX, folder)
         for page in pages:
             if page.suffix == ".ipynb":
                 notebook = _handed_out(_without_solutions(sources.read(page)), repository, beside)
@@ -108,6 +111,6 @@ def _references(directive: re.Match[str]) -> str:
     from pybtex.database import parse_file
     from pybtex.style.formatting.plain import Style
 
-    database = parse_file(sources.ROOT / "book" / "references.bib", encoding="utf-8")
+    database = parse_file(_BIBTEX, encoding="utf-8")
     entries = Style().format_bibliography(database)
     return "\n".join(f"- {entry.text.render_as('markdown')}" for entry in entries)

@@ -24,7 +24,7 @@ CUT_OFF = """() => [...document.querySelectorAll("article *")].filter((node) => 
 }).map((node) => node.outerHTML.slice(0, 120)).slice(0, 5)"""
 PROSE = """() => {
   const article = document.querySelector("article").cloneNode(true);
-  article.querySelectorAll("pre, code, script, .math, .sig").forEach((node) => node.remove());
+  article.querySelectorAll("pre, code, script, .math, dl.py").forEach((node) => node.remove());
   return article.textContent;
 }"""
 
