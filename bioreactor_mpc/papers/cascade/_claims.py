@@ -126,18 +126,22 @@ def observer_gain(study: Cascade) -> Finding:
     )
 
 
-@claim("C4", "All three controllers remove the offset (Figs. 4, 5).", Verdict.WITH_ASSUMPTIONS)
+@claim("C4", "All three controllers remove the offset (Figs. 4, 5).", Verdict.DIFFERS)
 def offset(study: Cascade) -> Finding:
     left = {name: _offset(study, study.run(name)) for name in SCORES}
-    slow = study.run("MPC", printed=True).error()[study.scenario.samples - 1]
+    s = study.scenario
+    slow = study.run("MPC", printed=True).error()[s.samples - 1]
+    middle, end = study.run("RMPC").error()[[s.samples // 2, s.samples - 1]] / s.first_step
     return Finding(
         published="no offset",
         computed={f"{name}, error left (% of the step)": 100 * v for name, v in left.items()},
         tolerance=f"At the end of each step the error is within {_BAND:.0%} of the step.",
         holds=max(left.values()) <= _BAND,
         assumptions=_assumptions(study),
-        note=f"With eq. 43's weights, MPC still has {slow / study.scenario.first_step:.0%} of the "
-        "first step to go at its end.",
+        note=f"Over the second half of the first step RMPC's error goes from {middle:.1%} to "
+        f"{end:.1%}. The slow zero keeps asking for more input, and the gain that can be certified "
+        "within the bounds weakens as the summed error grows. With eq. 43's weights, MPC still "
+        f"has {slow / s.first_step:.0%} of that step to go at its end.",
     )
 
 
@@ -172,9 +176,9 @@ def gpc_scores(study: Cascade) -> Finding:
 @claim("C8", "RMPC has the IAE and ISE of Tab. 2.", Verdict.DIFFERS)
 def robust_scores(study: Cascade) -> Finding:
     note = (
-        "Nothing of RMPC is calibrated. Its gain depends on the states chosen and on the vertices "
-        f"used (ours are all {len(study.controller('RMPC').vertices[0])}), and the paper gives "
-        "neither its states nor the number of its vertices."
+        "Nothing of RMPC is calibrated. Its gain depends on the states, on the operating point and "
+        f"on the number of vertices (we use all {len(study.controller('RMPC').vertices[0])}), none of which "
+        "the paper states."
     )
     return _table_row(study, "RMPC", note)
 
@@ -200,8 +204,7 @@ def ranking(study: Cascade) -> Finding:
         "is above both.",
         holds=gap <= 1 and ratio > 1,
         assumptions=_assumptions(study),
-        note=f"With eq. 43's weights the ratio is {printed:.2g}, so the ranking belongs to the "
-        "tuning and not to the methods.",
+        note=f"The ranking depends on the tuning: with eq. 43's weights the ratio is {printed:.2g}.",
     )
 
 
@@ -216,24 +219,28 @@ def slow_zero(study: Cascade) -> Finding:
     hours = s.samples * s.sample_time
     runs = {name: study.run(name).between(0, hours) for name in SCORES}
 
-    def settled(run: Run, signal: str) -> float:
-        outside = run.t[np.abs(run[signal] / final[signal] - 1) > _BAND]
-        return float(outside.max(initial=0.0) + s.sample_time)
+    def settled(run: Run, signal: str) -> Array:
+        """When the signal enters each band for good."""
+        gap = np.abs(run[signal] / final[signal] - 1)
+        return np.array([run.t[gap > band].max(initial=0.0) + s.sample_time for band in bands])
 
+    # Within a narrow band neither signal may settle in time, which would say nothing of the order.
+    bands = (_BAND, 0.05, 0.10)
     times = {name: (settled(run, "y"), settled(run, "u")) for name, run in runs.items()}
+    first = all((y <= u).all() and (y < u).any() for y, u in times.values())
     zeros = system.zeros()
     zero, tail = zeros[np.abs(zeros).argmin()].real, runs["MPC"].between(hours / 2)
     rate = np.polyfit(tail.t, np.log(np.abs(tail["u"] - final["u"]) + 1e-300), 1)[0]
     return Finding(
         published="the input still moves when the output has settled",
         computed={
-            **{f"{name}, output and input (h)": list(pair) for name, pair in times.items()},
+            **{f"{name}, y and u within 5% (h)": [y[1], u[1]] for name, (y, u) in times.items()},
             "rate of MPC's input (1/h)": rate,
             "slowest zero (1/h)": zero,
         },
-        tolerance=f"After the first step each output enters a {_BAND:.0%} band for good before "
-        "its input does, and MPC's input creeps at the zero's rate, within 10%.",
-        holds=all(y < u for y, u in times.values()) and abs(rate / zero - 1) <= 0.1,
+        tolerance="After the first step, each output settles within 2, 5 and 10% no later than its "
+        "input, and in some band sooner. MPC's input creeps at the zero's rate, within 10%.",
+        holds=first and abs(rate / zero - 1) <= 0.1,
         assumptions=_assumptions(study),
         note=f"A time of {hours:g} h means that the signal had not settled when the step ended.",
     )

@@ -74,19 +74,15 @@ def _closed_loop(study: Cascade, *, step: int) -> Figure:
     # The second figure opens a little early, to show where the step starts from.
     window = start - 4 * s.sample_time, start + s.samples * s.sample_time
     runs = {name: study.run(name).between(*window) for name in ("MPC", "RMPC", "GPC")}
-    colours = {"MPC": "blue", "RMPC": "vermilion", "GPC": "green"}
 
     def curves(signal: str, style: Any) -> list[Curve]:
-        return [
-            Curve(
-                run.t,
-                run[signal],
-                label=name,
-                colour=colours[name],
-                style="dotted" if name == "GPC" else style,
-            )
-            for name, run in runs.items()
+        lines = [
+            Curve(runs[name].t, runs[name][signal], label=name, colour=colour, style=style)
+            for name, colour in (("MPC", "blue"), ("RMPC", "vermilion"))
         ]
+        # A line for GPC would hide MPC's.
+        t, values = runs["GPC"].t[::4], runs["GPC"][signal][::4]
+        return [*lines, Curve(t, values, label="GPC", colour="green", style="points")]
 
     run = runs["MPC"]
     reference = Curve(run.t, run["reference"], label="reference", style="dashed", colour="black")

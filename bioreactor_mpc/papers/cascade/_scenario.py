@@ -72,10 +72,10 @@ class Scenario(NonlinearScenario):
         partial(choice, options=("huang", "kothare")),
     )
     realisation: str = parameter(
-        "controllable",
+        "observable",
         "",
         "assumed",
-        "canonical form of the states: the one in which eq. 46 is stable",
+        "canonical form that gives RMPC its states",
         partial(choice, options=("controllable", "observable")),
     )
     observer: str = parameter(
