@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._errors import SolverError
+from .._errors import InfeasibleError, SolverError
 from .._interfaces import Move, Observation
 from ..solvers._qp import solve_qp
 
@@ -47,15 +47,15 @@ def solve_plans(hessian: Array, right: Array) -> Array:
     """The solution of ``hessian @ x = right``, for one system or a stack, with its check."""
     try:
         solution = np.asarray(np.linalg.solve(hessian, right), dtype=float)
-        residual = np.abs(hessian @ solution - right).max(axis=-2)
-        if (residual <= 1e-6 * np.abs(right).max(axis=-2)).all():
+        residual, size = (
+            np.einsum("...ij,...ij->...j", part, part)
+            for part in (hessian @ solution - right, right)
+        )
+        if (residual <= 1e-12 * size).all() and np.isfinite(size).all():
             return solution
     except np.linalg.LinAlgError:
         pass
-    raise SolverError(
-        "the equations for the best inputs have no accurate solution.",
-        "Raise change_weight, or shorten the horizon if the model is unstable.",
-    )
+    raise _inaccurate()
 
 
 def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
@@ -64,6 +64,25 @@ def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
     if lower <= min(inputs) and max(inputs) <= upper:
         return Move(inputs[0])
     # Completing the square, the cost is the distance from `plan` in the Hessian's norm.
-    no_rows = np.empty((0, len(plan)))
-    shift = solve_qp(hessian, np.zeros(len(plan)), no_rows, lower - plan, upper - plan)
-    return Move(min(max(inputs[0] + shift[0], lower), upper), status="optimal")
+    # Each input gets its own unit, as the plant's gain may change a thousandfold over the horizon.
+    spread = 1 / np.sqrt(hessian.diagonal())
+    units = spread * (np.maximum(lower - plan, plan - upper) / spread).max()
+    scaled, size = hessian * np.outer(spread, spread), len(plan)
+    try:
+        shift = solve_qp(
+            scaled,
+            np.zeros(size),
+            np.empty((0, size)),
+            (lower - plan) / units,
+            (upper - plan) / units,
+        )
+    except InfeasibleError:  # which bounds alone never are
+        raise _inaccurate() from None
+    return Move(min(max(inputs[0] + units[0] * shift[0], lower), upper), status="optimal")
+
+
+def _inaccurate() -> SolverError:
+    return SolverError(
+        "the equations for the best inputs have no accurate solution.",
+        "Raise change_weight, or shorten the horizon if the model is unstable.",
+    )

@@ -130,8 +130,8 @@ class _Law:
             self._begin_batch(batch_reference(seen, "INMPC"), len(seen.estimate.state))
         known = self._known[seen.step]
         known[:-3] = seen.estimate.state
-        known[-3] = seen.measurement[0]
-        known[-2] = seen.previous_input[0]
+        known[-3] = seen.measurement.item()
+        known[-2] = seen.previous_input.item()
         if self._batches == 1:
             move = Move(min(max(known[-2], self._bounds[0]), self._bounds[1]))
         else:
@@ -139,7 +139,7 @@ class _Law:
             if row == 0:
                 with np.errstate(all="ignore"):  # an overflow fails the solve's check
                     self._prepare(seen.step)
-            move = first_move(self._gains[row] @ known, self._hessians[row], *self._bounds)
+            move = first_move(self._gains[row].dot(known), self._hessians[row], *self._bounds)
         self._applied[seen.step] = move.input
         return move
 
@@ -193,7 +193,8 @@ class _Law:
         right = transposed @ free
         right[:, 0, -2] += settings.move_weight
         right[..., -1] += settings.change_weight * inputs
-        self._hessians = transposed @ G + self._input_costs
+        self._hessians = transposed @ G
+        self._hessians += self._input_costs
         self._gains = solve_plans(self._hessians, right)
 
 

@@ -185,3 +185,9 @@ def test_reproduce_writes_its_files(tmp_path):
 def test_bad_scenarios_are_named(change):
     with pytest.raises(SettingsError, match=next(iter(change))):
         IterativePH(**change)
+
+
+def test_bounds_are_kept_when_noise_makes_the_models_gain_jump_from_sample_to_sample(study):
+    run = study.variant(noise_variance=100, batches=3).run("INMPC")
+    assert "optimal" in run.status
+    assert not run.violation("u", (0, 0.03)).any()

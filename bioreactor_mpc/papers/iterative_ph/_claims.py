@@ -14,7 +14,7 @@ from ._plant import Linearisation
 from ._trials import ACCURACY, Trials, batch_errors, count_swings
 
 _PLANT = "the feeds, the flows and the reference"
-_TUNING = f"{_PLANT}, the control law and its tuning"
+_TUNING = f"{_PLANT}, the control law (with C at the measured pH) and its tuning"
 _UNSTABLE = (
     "A run is unstable if its last batch is less accurate than 0.05 pH RMS, and has twice the "
     "error of its best batch or more than its first"
