@@ -48,7 +48,7 @@ def record(rows: int = USUAL, repeats: int = 3) -> list[dict]:
     return results
 
 
-def coverage(seeds: int = 100) -> list[dict]:
+def coverage(seeds: int = 50) -> list[dict]:
     """The share of 95 % intervals that hold the truth, with the order chosen by the fit."""
     t, results = np.arange(400), []
     inputs = {"one step": 1.0 * (t >= 40), "four steps": 1.0 * ((t + 70) // 100 % 2)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -80,10 +80,10 @@ def _split(
                 raise _not_a_time(column, position)
         found = _STAMP.findall("\n".join(cells))
 
-    def field(index: int, read: object) -> np.ndarray:
+    def field(index: int, read: Callable[[str], float]) -> np.ndarray:
         # A block holds few different values of any one field, so each is read once.
         codes, texts = pd.factorize(np.array([match[index] for match in found], dtype=object))
-        return np.array([*map(read, texts)])[codes]  # type: ignore[call-overload]
+        return np.array([*map(read, texts)])[codes]
 
     date = field(0, lambda text: dates.setdefault(text, len(dates)))
     hour, minute, second = (field(i, lambda text: float(text or "nan")) for i in (1, 2, 3))

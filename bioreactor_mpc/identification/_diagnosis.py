@@ -65,12 +65,14 @@ def doubts(
     restless = np.count_nonzero(moves) > 0.25 * len(moves) and len(np.unique(input)) > 10
     if restless and _follows_output(input[:_MOST_ROWS], output[:_MOST_ROWS]):
         yield f"Logged in closed loop, it seems: the input follows the output. {_OPEN_THE_LOOP}"
-    elif not restless and _switches_at_thresholds(input, output):
+        return  # Any other advice would be beside the point.
+    if not restless and _switches_at_thresholds(input, output):
         yield (
             "Logged in closed loop, it seems: the input switches whenever the output crosses a "
             f"threshold, as under on-off control. {_OPEN_THE_LOOP}"
         )
-    elif poor or vague or unexplained:
+        return
+    if poor or vague or unexplained:
         if np.count_nonzero(moves) >= 10 and ((moves >= 0).all() or (moves <= 0).all()):
             yield (
                 "The input only ever moves one way, like a cumulative total. A model needs the "

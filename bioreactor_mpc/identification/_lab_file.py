@@ -85,7 +85,7 @@ class LabFile:
         _checks.choice("date_order", self.date_order, (None, *DATE_ORDERS))
         _checks.choice("clock", self.clock, (None, *CLOCKS))
         _checks.choice("separator", self.separator, (None, *SEPARATORS))
-        words = [self.missing] if np.ndim(self.missing) == 0 else self.missing  # type: ignore[arg-type]
+        words = [self.missing] if np.ndim(self.missing) == 0 else self.missing
         object.__setattr__(self, "missing", tuple(map(str, words)))
         try:
             "".encode(self.encoding or "utf-8")

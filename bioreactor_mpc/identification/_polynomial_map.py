@@ -34,7 +34,7 @@ class PolynomialMap:
         if not self.monotonic:
             raise SettingsError("static_map is not monotonic, so it has no inverse.")
         values = _checks.array("value", value)
-        inputs, levels = self.polynomial.linspace(500)
+        inputs, levels = np.real(self.polynomial.linspace(500))
         inside = np.clip(values, levels[0], levels[-1])
         found, slope = np.interp(inside, levels, inputs), self.polynomial.deriv()
         for _ in range(3):

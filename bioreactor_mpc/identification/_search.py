@@ -50,14 +50,18 @@ class Candidate:
 def best_model(problem: Problem, structures: Sequence[Structure]) -> Candidate:
     """The simplest of the structures that the data do not reject."""
     starts = _starts(problem, structures)
-    candidates = [_best_of(problem, structure, starts[structure.order]) for structure in structures]
-    candidates = [c for c in candidates if _credible(problem, c)]
+    candidates = []
+    for structure in structures:
+        found = _best_of(problem, structure, starts[structure.order])
+        starts[structure.order].append((found.shape, found.delay))
+        candidates += [found] if _credible(problem, found) else []
     closest = min(candidates, key=lambda candidate: candidate.cost)
     # Correlated residuals hold less evidence than their number suggests.
     samples = independent_samples(problem.output - closest.predict(problem))
     price = max(_PRICE, np.log(samples))
     floor = 1e-8 * np.var(problem.output) * len(problem.output)
-    return min(candidates, key=lambda c: samples * np.log(c.cost + floor) + price * c.size)
+    best = min(candidates, key=lambda c: samples * np.log(c.cost + floor) + price * c.size)
+    return refine(problem, best.structure, (best.shape, best.delay), rounds=30)
 
 
 def _credible(problem: Problem, candidate: Candidate) -> bool:
@@ -70,7 +74,7 @@ def _credible(problem: Problem, candidate: Candidate) -> bool:
     return bool(fades and np.abs(transient).max() < 2 * np.ptp(problem.output))
 
 
-def refine(problem: Problem, structure: Structure, start: _Start, rounds: int = 60) -> Candidate:
+def refine(problem: Problem, structure: Structure, start: _Start, rounds: int) -> Candidate:
     """The nearest minimum over the shape and the delay."""
     from scipy.optimize import least_squares
 
@@ -94,11 +98,11 @@ def refine(problem: Problem, structure: Structure, start: _Start, rounds: int = 
         here = errors(x)
         return np.array([(errors(x + _STEP * e) - here) / _STEP for e in np.eye(free)]).T
 
-    guess = np.clip(np.append(*start), lower + 0.01, upper - 0.01)[:free]
+    guess = np.clip(np.append(*start), lower + 1e-3, upper - 1e-3)[:free]
     scale = np.append(np.ones(order), max(1.0, 0.3 * np.exp(guess[0])))[:free]
     bounds = (lower[:free], upper[:free])
     # What is left of the cost at this tolerance is a small part of one sample's variance.
-    tolerance = min(1e-6, 0.05 / len(problem.output))
+    tolerance = min(1e-5, 0.1 / len(problem.output))
     with np.errstate(divide="ignore", invalid="ignore"):  # A flat cost has no search direction.
         found = least_squares(
             errors,
@@ -130,7 +134,8 @@ def _best_of(problem: Problem, structure: Structure, starts: list[_Start]) -> Ca
     else:
         tried = [_candidate(problem, structure, start) for start in starts]
     best = min(tried, key=lambda candidate: candidate.cost)
-    rounds = 200 if problem.size <= _SHORT else 25
+    # A needless pole crawls along a flat valley, which is dear on a long record.
+    rounds = int(np.clip(2_000_000 / problem.size, 5, 200))
     return refine(problem, structure, (best.shape, best.delay), rounds)
 
 

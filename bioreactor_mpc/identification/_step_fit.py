@@ -64,8 +64,8 @@ class StepTestFit:
     >>> t = np.arange(60.0)
     >>> log = pd.DataFrame({"t": t, "u": t >= 5, "y": 2 - 2 * np.exp(-np.maximum(t - 8, 0) / 10)})
     >>> fit = fit_step_test(log, time="t", input="u", output="y")
-    >>> fit.system(5.0).poles().real.round(3).max()  # exp(-5 / 10)
-    np.float64(0.607)
+    >>> print(fit.system(5.0).poles().real.max().round(3))  # exp(-5 / 10)
+    0.607
     """
 
     parameters: Mapping[str, Interval]

@@ -127,8 +127,8 @@ def fit_step_test(
         )
     ]
     if degree > 1:
-        curve = sum(float(scale * w) * t for w, t in zip(best.weights, terms, strict=False))
-        static_map = PolynomialMap((curve - curve(before) + rest) / parameters["gain"].value)  # type: ignore[operator]
+        curve: Any = sum(float(scale * w) * t for w, t in zip(best.weights, terms, strict=False))
+        static_map = PolynomialMap((curve - curve(before) + rest) / parameters["gain"].value)
         if not static_map.monotonic:
             warnings.append(
                 "The fitted static map is not monotonic, so no controller can invert it. Try "
@@ -253,7 +253,11 @@ def _split(problem: Problem, model: Array) -> tuple[np.ndarray, str]:
     taught = np.ptp(early) >= needed and np.sum(np.abs(np.diff(early)) > 0.1) >= 2
     if taught and min(model[tail].std(), model[~tail].std()) > 0.35 * model.std():
         return tail, "tail"
-    return np.arange(count) * min(30, count) // count % 3 == 1, "blocks"
+    # Blocks shrink where the output moves, so that a brief transient is never all on one side.
+    travel = np.cumsum(np.abs(np.diff(model, prepend=model[0])))
+    progress = (np.arange(count) / count + travel / (travel[-1] + 1e-12)) / 2
+    blocks = np.unique((30 * progress).astype(int), return_inverse=True)[1]
+    return blocks % 3 == 1, "blocks"
 
 
 def _parameters(

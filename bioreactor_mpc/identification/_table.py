@@ -16,6 +16,7 @@ from ._layout import Layout
 
 _BLOCK = 50_000  # rows held as separate strings at any one time
 _FOOTER = 20  # rows at the end that may be a summary
+_SHORT = "with too few cells"
 
 
 def count_of(lines: Sequence[int] | np.ndarray, what: str, place: str = "line") -> str:
@@ -34,7 +35,8 @@ def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[
     width, last = shape.width, shape.width - 1
     key, name = positions[0], layout.head[layout.header][positions[0]] if layout.header >= 0 else ""
     complete = width > max(positions)
-    lines, held = array("q"), []
+    lines, stride = array("q"), len(positions) + 1
+    held: list[str] = []  # flat, since a tuple for each row would keep the garbage collector busy
     skipped: dict[str, list[int]] = defaultdict(list)
     for line, row in islice(layout.source.rows(), layout.start, None):
         if not (complete and len(row) == width and row[0][:1] != "#" and (row[last] or any(row))):
@@ -50,14 +52,14 @@ def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[
             skipped["repeating the header"].append(line)
             continue
         lines.append(line)
-        held.append(pick(row))
-        if len(held) == _BLOCK + _FOOTER:
-            _store(columns, held[:_BLOCK])
-            del held[:_BLOCK]
-    footer = _footer([cells[0] for cells in held[-_FOOTER:]])
+        held += pick(row)
+        if len(held) == (_BLOCK + _FOOTER) * stride:
+            _store(columns, held[: _BLOCK * stride])
+            del held[: _BLOCK * stride]
+    footer = _footer(held[::stride][-_FOOTER:])
     if 0 < footer < len(lines):
         skipped["of text below the table"] = lines[-footer:].tolist()
-        del lines[-footer:], held[-footer:]
+        del lines[-footer:], held[-footer * stride :]
     _store(columns, held)
     short = skipped.get(_SHORT, [])
     if len(short) > max(10, len(lines) / 20):
@@ -73,12 +75,9 @@ def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[
     return columns
 
 
-_SHORT = "with too few cells"
-
-
-def _store(columns: list[Column], rows: list[tuple[str, ...]]) -> None:
+def _store(columns: list[Column], cells: list[str]) -> None:
     for index, column in enumerate(columns):
-        column.extend([row[index] for row in rows])
+        column.extend(cells[index :: len(columns) + 1])
 
 
 def _footer(cells: list[str]) -> int:

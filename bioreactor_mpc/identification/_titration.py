@@ -155,8 +155,9 @@ def fit_titration(
     table = read_any(data, volume, pH)
     unit, notes = table.attrs["units"][volume], table.attrs["notes"]
     table = table.set_axis(["volume", "pH"], axis=1).dropna()
+    added, levels = table.to_numpy().T
     problem = _Titration(
-        *table.to_numpy().T, amount, titrant, count, concentration, strong_acid, water_pK
+        added, levels, amount, titrant, count, concentration, strong_acid, water_pK
     )
     _require_titration(problem, table)
 

@@ -36,7 +36,12 @@ class Interval(NamedTuple):
     upper: float
 
     def __str__(self) -> str:
-        return f"{self.value:.4g} ({self.lower:.4g} to {self.upper:.4g})"
+        digits = 4
+        while digits < 7 and self.lower < self.upper < self.lower + abs(self.value) * 10 ** (
+            2 - digits
+        ):
+            digits += 1
+        return "{0:.{3}g} ({1:.{3}g} to {2:.{3}g})".format(*self, digits)
 
 
 def independent_samples(errors: Array) -> float:

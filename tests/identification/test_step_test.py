@@ -200,6 +200,14 @@ def test_a_long_record_keeps_fast_and_slow_dynamics(lag, hold):
         assert abs(interval.value - truth) < np.ptp(interval) < 0.02 * max(truth, lag)
 
 
+@pytest.mark.parametrize("start", [1100, 1500, 2600])
+def test_a_brief_test_in_a_long_quiet_record(start):
+    t = np.arange(3000.0)
+    u = 1.0 * ((t >= start) & (t < start + 30))
+    found = fit(u, response(u, ([2], [6, 1]), 2) + noise(0.02, count=3000), t)
+    assert found.gain == pytest.approx(2, rel=0.02) and found.fit_percent > 70
+
+
 def test_dataframes_with_stamps_text_or_an_index():
     stamps = pd.date_range("2024-03-31", periods=400, freq="30s", tz="Europe/London")
     log = pd.DataFrame({"U": SINGLE.astype(bool), "Y (pH)": exact(T)}, index=stamps)
