@@ -48,7 +48,7 @@ def is_value(cell: str) -> bool:
     number = _NUMBER.fullmatch(cell)
     if number and number["unit"] in (None, "%"):
         return True
-    return bool(re.match(r"(\d+[-./:]\w+[-./:]\d|\d+:\d\d|.{6,24} \d\d?:\d\d)", cell))
+    return bool(re.match(r"(\d{8}[T_]\d|\d+[-./:]\w+[-./:]\d|\d+:\d\d|.{6,24} \d\d?:\d\d)", cell))
 
 
 def decimal_mark(digits: str) -> str:

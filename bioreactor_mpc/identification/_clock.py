@@ -28,13 +28,30 @@ _STAMP = re.compile(
 )
 
 
+#: Rarer forms of a stamp, and the same in the usual form.
+_RESPELT = (
+    (r"^((?:19|20)\d\d[01]\d[0-3]\d)[T_ ]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5"),
+    (r"(?<= )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3"),
+    (r"(\d:\d\d:\d\d):(\d{3})$", r"\1.\2"),
+)
+
+
+def _usual(cell: str) -> str:
+    cell = tidy(cell)
+    for pattern, form in _RESPELT:
+        cell = re.sub(pattern, form, cell)
+    # This is how Python and pandas print a duration.
+    return re.sub(r"^(\d+) days?,? (\d+)", lambda m: str(24 * int(m[1]) + int(m[2])), cell)
+
+
 def holds_stamps(column: Column) -> bool:
     """Whether most of the first cells are dates or times of day, and not plain numbers."""
     for block in column.blocks:
-        cells = [cell for cell in map(tidy, block.split("\n", 200)[:200]) if cell]
+        cells = [cell for cell in map(_usual, block.split("\n", 200)[:200]) if cell]
         if cells:
             stamps = sum(not cell.isdigit() and bool(_STAMP.match(cell)) for cell in cells)
-            return 2 * stamps > len(cells)
+            packed = all(re.fullmatch(r"20\d\d(0\d|1[012])([012]\d|3[01])", c) for c in cells)
+            return packed or 2 * stamps > len(cells)
     return False
 
 
@@ -74,7 +91,7 @@ def _split(
 
     found = _STAMP.findall(block)
     if len(found) != block.count("\n") + 1:
-        cells = ["" if c.casefold() in absent else c for c in map(tidy, block.split("\n"))]
+        cells = ["" if c.casefold() in absent else c for c in map(_usual, block.split("\n"))]
         for position, cell in enumerate(cells, start):
             if not _STAMP.match(cell):
                 raise _not_a_time(column, position)

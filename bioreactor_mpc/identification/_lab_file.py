@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
@@ -132,6 +133,8 @@ class LabFile:
             cells = collect(layout, positions, notes)
             if dated:
                 cells[0] = _joined(cells.pop(), cells[0])
+            elif time is not None:
+                notes += _unused_dates(layout, positions[0])
             seen = frozenset(marks_in(cell for row in layout.data for cell in row))
             style = Style(self.decimal, seen, layout.source.separator, self.missing)
             values, units = {}, {}
@@ -191,6 +194,18 @@ def _describe(layout: Layout) -> list[str]:
         if lines := [layout.lines[index] for index in rows if any(layout.head[index])]:
             notes.append(f"Skipped {count_of(lines, what)}.")
     return notes
+
+
+def _unused_dates(layout: Layout, time: int) -> list[str]:
+    first = dict(enumerate(layout.data[0] if layout.data else []))
+    if not re.match(r"\d+:", first.get(time, "")):
+        return []
+    return [
+        f"The dates in {name!r} were not used. If the log has a gap of a day or more, name them "
+        "as date_column (--date-column)."
+        for at, name in enumerate(layout.names)
+        if re.match(r"\d+[-./]\w+[-./]\d", first.get(at, ""))
+    ]
 
 
 def _joined(dates: Column, times: Column) -> Column:

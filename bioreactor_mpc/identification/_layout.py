@@ -130,7 +130,11 @@ class Layout:
         """The first row of data."""
         rows = range(self.header + 1, len(self.head))
         least = 2 if self.header < 0 else 1
-        return next((index for index in rows if self._values[index] >= least), len(self.head))
+        for index in rows:
+            ones = self.head[index].count("1") if index < self._body else 0  # "1" is a unit too.
+            if self._values[index] >= least and (ones < self._values[index] or ones > 1):
+                return index
+        return len(self.head)
 
     @cached_property
     def units(self) -> list[str]:
@@ -194,7 +198,7 @@ def find_layout(sources: Sequence[Source], wanted: Sequence[str]) -> Layout:
             f"the sheets {', '.join(map(repr, sheets))} all hold these columns. "
             "Choose one with sheet (--sheet)."
         )
-    if best.found < len(wanted) and (best.header < 0 or not best.data and len(best.names) == 1):
+    if best.found < len(wanted) and (best.header < 0 or (not best.data and len(best.names) == 1)):
         raise DataError(
             f"no row of column names was found in its first {_HEAD} rows. "
             "Add one, or name the columns by number: '#1', '#2' and so on."

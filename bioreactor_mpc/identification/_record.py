@@ -96,6 +96,10 @@ def _sample_time(steps: Array, lines: np.ndarray, place: str, unit: str, notes: 
         )
     if (gaps := steps >= 1.55 * middle).any():
         notes.append(f"Held the input over {gaps.sum():,} gap(s) in time. The longest lasts {gap}.")
+        if unit == " s" and abs(steps[longest] - 3600 - sample_time) < sample_time / 2:
+            notes.append(
+                "If summer time began in that gap, use elapsed time or stamps with a zone."
+            )
     if np.abs(steps[~gaps] - sample_time).max() > 0.002 * sample_time:
         notes.append(
             f"Stamps lie {steps[~gaps].min():.4g} to {steps[~gaps].max():.4g}{unit} apart, so the "

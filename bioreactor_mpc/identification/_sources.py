@@ -42,6 +42,7 @@ _STAMP = rf"\d{{1,4}}[-./]\w{{1,3}}[-./]\d{{1,4}} +{_CLOCK}"
 #: Where blanks separate the cells, a name keeps its unit and a date may keep its time of day.
 _BLANK_CELLS = {
     "spaces": rf'"[^"]*"|{_STAMP}|{_CLOCK}|[(\[][^)\]]*[)\]]|\S+(?: [(\[][^)\]]*[)\]])?',
+    "numbered names": rf"{_STAMP}|{_CLOCK}|[^\W\d]\S*(?: \d+(?!\S))?(?: [(\[][^)\]]*[)\]])?|\S+",
     "single spaces": rf'"[^"]*"|{_CLOCK}|[(\[][^)\]]*[)\]]|\S+',
     "runs of spaces": rf'"[^"]*"|{_STAMP}|{_CLOCK}|[-+]?[\d.,]\S*|\S+(?: \S+)*',
 }
@@ -150,10 +151,37 @@ def _delimited(path: Path, encoding: str, separator: str) -> Rows:
 
 
 def _blank_separated(path: Path, encoding: str, cell: re.Pattern[str]) -> Rows:
+    header, full, width = "", "", 0
     with path.open(encoding=encoding, errors="replace") as file:
-        for line, text in enumerate(file, 1):
+        for line, raw in enumerate(file, 1):
             # numpy.savetxt and many loggers start the header with "# ".
-            yield line, [item.strip('"') for item in cell.findall(text.removeprefix("# "))]
+            text = f"  {raw[2:]}" if raw.startswith("# ") else raw
+            row = cell.findall(text)
+            if row and row[0].lstrip('"+-')[:1].isdigit() and text is raw:
+                if len(row) == width:
+                    full = text
+                elif len(row) < width:
+                    row = _aligned(text, full, cell) or _aligned(text, header, cell) or row
+            elif full and text is not raw:
+                row = ["#", *row]
+            elif len(row) > 1 and not (full and len(row) < width):
+                header, full, width = text, "", len(row)
+            yield line, [item.strip('"') for item in row]
+
+
+def _aligned(text: str, model: str, cell: re.Pattern[str]) -> list[str]:
+    """The cells of a row with blanks, if each lines up exactly with one cell of a full row."""
+    spans = [found.span() for found in cell.finditer(model)]
+    row = [""] * len(spans)
+    for found in cell.finditer(text):
+        start, end = found.span()
+        under = [i for i, (left, right) in enumerate(spans) if left < end and start < right]
+        if len(under) != 1 or row[under[0]]:
+            return []
+        if start != spans[under[0]][0] and end != spans[under[0]][1]:
+            return []
+        row[under[0]] = found[0]
+    return row
 
 
 @contextmanager

@@ -45,6 +45,10 @@ def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[
                 continue
             row = row + [""] * (len(layout.names) - len(row))
         if name and name in row[key] and tidy(row[key]) == name:
+            if any(tidy(row[at]) != layout.head[layout.header][at] for at in positions):
+                raise DataError(
+                    f"line {line} starts a second table, with other columns. Split the file there."
+                )
             skipped["repeating the header"].append(line)
             shape.after_header = line
             continue
@@ -62,9 +66,9 @@ def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[
         del lines[-footer:], held[-footer * stride :]
     _store(columns, held)
     short = skipped.get(_SHORT, [])
-    if len(short) > max(10, len(lines) / 20):
+    if len(short) > min(len(lines), max(10, len(lines) / 20)):
         raise DataError(
-            f"{count_of(short, 'have fewer cells than the others')}, so their values cannot be "
+            f"{count_of(short, 'have fewer cells than the header')}, so their values cannot be "
             "placed. Give every row all its separators."
         )
     if not lines:

@@ -59,6 +59,12 @@ SAME = {
     "units in the header": text(header=["Time [s]", "Feed / mL", "Temp (°C)"]),
     "spaces and units": text(header=["Time (s)", "Feed (mL/h)", "Temp [°C]"], separator=" "),
     "spaces and a row of units": text([["(s)", "(mL)", "(°C)"], *ROWS], separator=" "),
+    "a unit of 1": text([["s", "1", "K"], *ROWS]),
+    "comments among spaces": text([*ROWS[:2], ["#", "45", "0", "0"], *ROWS[2:]], separator=" "),
+    "aligned and sparse": "".join(
+        f"{t:>5}{sample:>8}{u:>8}{y:>8}\n"
+        for (t, u, y), sample in zip([HEADER, *ROWS], ["OD", "", "0.4", "", ""], strict=True)
+    ),
     "header as a comment": "# " + text(separator=" "),
     "titles": 'Run 7, "R2"\nInterval,30\nChannels,Time,Feed,Temp\n\n' + CLEAN,
     "separator line": "sep=;\n" + text(COMMAS, separator=";"),
@@ -104,11 +110,16 @@ STAMPS = [
             "%H:%M:%S",
             "%I:%M:%S %p",
             "%M:%S.0",
+            "%Y%m%d%H%M%S",
+            "%Y%m%dT%H%M%S",
+            "%d.%m.%Y %H.%M.%S",
+            "%H:%M:%S:000",
         ],
     ),
     clock("%Y-%m-%d %H:%M:%S", separator=" "),
     clock("%d.%m.%Y %H:%M:%S", "2024-03-04 23:59:00"),
     clock("%d/%m/%Y %H:%M:%S", "2024-03-04 12:00:00"),  # one day only, so its order is no matter
+    stamped("0 days 23:59:00", "0 days 23:59:30", "1 days 00:00:00", "1 day, 0:00:30"),
     stamped("47:59:00", "47:59:30", "48:00:00", "48:00:30"),
     stamped("2024-03-04 23:59", "2024-03-04 23:59:30", "2024-03-05", "2024-03-05 00:00:30"),
     stamped(*(f"2024-10-27 02:{t}" for t in ("59:00+02", "59:30+02", "00:00+01", "00:30+01:00"))),
@@ -129,17 +140,35 @@ THOUSANDS = "Time\tFeed\tTemp\n0\t1,200\t3\n1\t1,500\t4\n"
 @pytest.mark.parametrize(
     ("content", "message", "option", "column", "last"),
     [
-        (clock("%d/%m/%Y %T", "2024-03-04 23:59"), "line 4.*day and month", {"date_order": "dmy"}, "Time", 90),
-        (clock("%m/%d/%Y %T", "2024-03-04 23:59"), "line 4.*day and month", {"date_order": "mdy"}, "Time", 90),
+        (
+            clock("%d/%m/%Y %T", "2024-03-04 23:59"),
+            "line 4.*day and month",
+            {"date_order": "dmy"},
+            "Time",
+            90,
+        ),
+        (
+            clock("%m/%d/%Y %T", "2024-03-04 23:59"),
+            "line 4.*day and month",
+            {"date_order": "mdy"},
+            "Time",
+            90,
+        ),
         (MINUTES, "line 2.*minutes and seconds", {"clock": "m:s"}, "Time", 90),
         (MINUTES, "--clock", {"clock": "h:m"}, "Time", 5400),
         (THOUSANDS, "line 2: '1,200'.*--decimal", {"decimal": ","}, "Feed", 1.5),
         (THOUSANDS, "thousands", {"decimal": "."}, "Feed", 1500),
         ("Time;Feed;Temp\n0;900;3,5\n1;1.500;4\n", "line 3", {"decimal": ","}, "Feed", 1500),
-        (CLEAN.replace("8.5", "ERR"), "line 4: 'ERR' in column 'Temp'", {"missing": ["err"]}, "Temp", 9),
+        (
+            CLEAN.replace("8.5", "ERR"),
+            "line 4: 'ERR' in column 'Temp'",
+            {"missing": ["err"]},
+            "Temp",
+            9,
+        ),
         (CLEAN.replace("8.5", "9.9e37"), "line 4.*too large", {"missing": ["9.9e37"]}, "Temp", 9),
     ],
-)  # fmt: skip
+)
 def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
     read, content, message, option, column, last
 ):
@@ -181,6 +210,7 @@ WRONG = {
     "'Temp' has no values": text([[*row[:2], ""] for row in ROWS]),
     "fewer cells": text(ROWS[:1] * 200 + [["1", "2"]] * 15),
     "neither text nor": bytes(range(256)) * 8,
+    "line 6 starts a second table": CLEAN + "Time,Temp,Feed\n120,9,20\n",
     "old .xls": b"\xd0\xcf\x11\xe0" + bytes(100),
     "cannot be read as an .xlsx": b"PK\x03\x04 cut short",
 }
@@ -223,6 +253,8 @@ def test_names_that_differ_only_in_case_stay_apart(read):
 def test_names_with_spaces_between_runs_of_spaces(read):
     content = text(header=["Time", "Feed rate", "Jacket temp"], separator="   ")
     np.testing.assert_array_equal(read(content, "feed_rate", "jacket temp"), TRUTH)
+    content = text(header=["Time (s)", "Pump 1 (%)", "Probe 2"], separator=" ")
+    np.testing.assert_array_equal(read(content, "pump 1", "probe 2"), TRUTH)
 
 
 @pytest.mark.parametrize("content", [CLEAN, text(ROWS[1:], ROWS[0]), text(COMMAS, separator=";")])
@@ -235,6 +267,7 @@ def test_dates_in_a_column_of_their_own(read, separator):
     rows = [["2024-03-01", "10:00:00", "1", "2"], ["2024-03-03", "10:00:30", "1", "2"]]
     table = read(text(rows, ["Date", *HEADER], separator), date_column="date")
     assert table["Time"].tolist() == [0, 2 * 86400 + 30]
+    assert "--date-column" in read(text(rows, ["Date", *HEADER], separator)).attrs["notes"][0]
 
 
 def test_another_code_page_by_option(read):
