@@ -156,8 +156,8 @@ class RobustProblem:
         direction = np.linalg.solve(guess.root, state)
         size = np.linalg.norm(direction)
         T, levels = guess.root * size, guess.bounds * size**2
-        S = np.sqrt(levels[0] / self._R.diagonal())
         inverse = np.linalg.inv(T)
+        S = self._input_units(inverse, levels[0])
 
         v = self._unknowns
         # Each inequality is asked to hold with as much room as the solver may miss it by.
@@ -197,6 +197,11 @@ class RobustProblem:
         feedback = [S[:, None] * np.linalg.solve(shape, M.T @ point).T @ inverse for M in gains]
         return _Answer(T @ np.linalg.cholesky(shape), np.array(feedback), bounds)
 
+    def _input_units(self, inverse: NDArray[np.floating], level: float) -> Array:
+        """For each input, the amount that spends the cost's bound or crosses the ellipsoid."""
+        reach = np.square(inverse @ self._B).sum(axis=1).max(axis=0)
+        return (self._R.diagonal() / level + reach) ** -0.5
+
     def _excess(self, answer: _Answer, output_limit: Array) -> tuple[Array, float]:
         """How far each vertex misses each inequality, where the ellipsoid is the unit ball."""
         root, gains = answer.root, answer.gains[:, None] @ answer.root
@@ -221,7 +226,7 @@ class RobustProblem:
         """
         states, inputs = self._B.shape[1:]
         v, T = _Unknowns(states, inputs, modes=1), self._first.root
-        identity, S = np.eye(len(T)), self._R.diagonal() ** -0.5
+        identity, S = np.eye(len(T)), self._input_units(np.linalg.inv(T), 1.0)
         blocks = [v.one * identity - v.X]
         for vertex in np.flatnonzero(working[0].any(axis=0)):
             A, B = np.linalg.solve(T, self._A[vertex] @ T), np.linalg.solve(T, self._B[vertex] * S)

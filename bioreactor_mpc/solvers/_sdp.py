@@ -14,7 +14,7 @@ from .._errors import InfeasibleError, SolverError
 
 #: By how much each solver's answer is expected to miss an inequality whose entries are about 1.
 ACCURACY = {"clarabel": 1e-7, "scs": 3e-4}
-ADVICE = "Clarabel is the more accurate solver, and weights of similar size suit both."
+ADVICE = "Choose weights that make the terms of the cost alike in size, and prefer Clarabel to SCS."
 
 
 def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str) -> Array:

@@ -129,6 +129,13 @@ def test_without_bounds_the_answer_scales_with_the_state(size):
     assert bounds[1] == pytest.approx(bounds[0], rel=1e-5)
 
 
+def test_a_huge_gain_with_cheap_inputs_still_gets_a_certificate():
+    low, mid, high = (tf(gain, [31, 45.6, 1]) for gain in (310, 460, 610))
+    family = IntervalTransferFunction(mid, minimal=low, maximal=high)
+    robust = RobustMPC(family, sample_time=1, input_bounds=(-0.005, 0.005))
+    assert robust.certificate([0, 0, 1]).contraction < 1
+
+
 def test_the_extended_vertex_predicts_the_closed_loop_with_feedthrough():
     system = tf([0.3, 1], [2, 1])
     robust = RobustMPC(system, sample_time=0.5)

@@ -175,10 +175,10 @@ def gpc_scores(study: Cascade) -> Finding:
 
 @claim("C8", "RMPC has the IAE and ISE of Tab. 2.", Verdict.DIFFERS)
 def robust_scores(study: Cascade) -> Finding:
+    vertices = len(study.family.vertices())
     note = (
         "Nothing of RMPC is calibrated. Its gain depends on the states, on the operating point and "
-        f"on the number of vertices (we use all {len(study.controller('RMPC').vertices[0])}), none of which "
-        "the paper states."
+        f"on the number of vertices (we use all {vertices}), none of which the paper states."
     )
     return _table_row(study, "RMPC", note)
 
@@ -204,7 +204,7 @@ def ranking(study: Cascade) -> Finding:
         "is above both.",
         holds=gap <= 1 and ratio > 1,
         assumptions=_assumptions(study),
-        note=f"The ranking depends on the tuning: with eq. 43's weights the ratio is {printed:.2g}.",
+        note=f"The ranking turns on the tuning: with eq. 43's weights the ratio is {printed:.2g}.",
     )
 
 
