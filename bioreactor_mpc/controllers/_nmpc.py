@@ -44,7 +44,7 @@ class NMPC:
     A run records the target (``X_target``, ``D_target``) and ``predicted_cost``. With a terminal
     cost it also holds the plan's ``terminal_cost`` and the eigenvalues of W∞ (``eigenvalue1`` is
     the least); with a region, its ``terminal_level`` α and the ``terminal_shortfall``: the least
-    terminal cost that could be reached, over α, where that is above 1, and otherwise 0.
+    terminal cost that a local search found, over α, where that is above 1, and otherwise 0.
 
     Parameters
     ----------

@@ -111,7 +111,15 @@ class Planner:
         """The price, and the best plan in the region or, failing that, the nearest to it."""
         guess = free
         if self._solver == "sqp":
-            price, guess = self._search_price(task, free, level)
+            price, moves = min(math.sqrt(free.terminal_cost / level), 30.0), free.moves
+            if self._priced is not None:
+                price, moves = self._priced[0], self._shifted(self._priced[1])
+            price, guess = self._search_price(task, free, level, price, moves)
+            if price and guess.terminal_cost > level:
+                # A local minimum must not pass for proof: ask again from another start.
+                other = self._sqp(task, free.moves, _HIGHEST_PRICE)
+                if other is not None and other.terminal_cost < guess.terminal_cost:
+                    price, guess = self._search_price(task, free, level, price, other.moves)
             if price:
                 return price, guess
         try:
@@ -126,11 +134,10 @@ class Planner:
                 return 1.0, self._problem.ipopt(task, nearest, self._lower, self._upper, level)
             return _HIGHEST_PRICE, nearest
 
-    def _search_price(self, task: Task, free: Plan, level: float) -> tuple[float, Plan]:
+    def _search_price(
+        self, task: Task, free: Plan, level: float, price: float, moves: Array
+    ) -> tuple[float, Plan]:
         """A safeguarded secant search. If it stalls, the price is 0 and the plan a guess."""
-        price, moves = min(math.sqrt(free.terminal_cost / level), 30.0), free.moves
-        if self._priced is not None:
-            price, moves = self._priced[0], self._shifted(self._priced[1])
         low, high, last_price, last, guess = 0.0, math.inf, 0.0, free, free
         for _ in range(40):
             if (plan := self._sqp(task, moves, price)) is None:

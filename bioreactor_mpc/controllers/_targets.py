@@ -70,7 +70,7 @@ class Target:
         TargetSearch(self)
 
     def _goal(self) -> Any:
-        """The weight on the outputs, or the profit."""
+        """The weight on the outputs, or the profit as a serialised function."""
         raise NotImplementedError
 
     def _solve(self, state: ArrayLike | None, reference: Array) -> OperatingPoint:
@@ -142,11 +142,10 @@ class EconomicTarget(Target):
         """The target at the model's parameters. A lookahead starts from `state`, or the guess."""
         return self._solve(state, np.zeros(len(self.model.outputs)))
 
-    def _goal(self) -> Callable[..., Any]:
-        if not callable(self.profit):
-            raise SettingsError(f"profit must be a function, not {self.profit!r}.")
-        self.model._built(Model._expression, "profit", self.profit)
-        return self.profit
+    def _goal(self) -> str:
+        # Built problems are kept under what the function computes now, since the same function
+        # may read a price that has changed since it was last traced.
+        return self.model._expression("profit", self.profit).serialize()
 
 
 class TargetSearch:
@@ -206,8 +205,8 @@ class TargetSearch:
 
 
 def _cost(model: Model, goal: Any, x: Any, u: Any, p: Any, reference: Any) -> Any:
-    if callable(goal):
-        return -model._built(Model._expression, "profit", goal)(x, u, p)
+    if isinstance(goal, str):
+        return -ca.Function.deserialize(goal)(x, u, p)
     return ca.bilin(ca.sparsify(ca.DM(goal)), *[model._h(x, u, p) - reference] * 2)
 
 
@@ -225,15 +224,14 @@ def _dynamic_program(
     x, u, p = model._symbols()
     reference = ca.SX.sym("reference", len(model.outputs))
     after, nodes = runge_kutta(model, x, u, p, lookahead / _INTERVALS, substeps)
-    accrued = sum(weight * _cost(model, goal, node, u, p, reference) for weight, node in nodes)
-    interval = ca.Function(
-        "interval", [x, u, p, reference], [after, 0 if callable(goal) else accrued]
-    )
+    economic = isinstance(goal, str)
+    terms = (weight * _cost(model, goal, node, u, p, reference) for weight, node in nodes)
+    interval = ca.Function("interval", [x, u, p, reference], [after, 0 if economic else sum(terms)])
     sizes = {"held": u, "parameters": p, "wanted": reference, "start": x}
     held, parameters, wanted, start = (ca.MX.sym(k, v.numel()) for k, v in sizes.items())
     states, costs = interval.mapaccum(_INTERVALS)(start, held, parameters, wanted)
     end, data = states[:, -1], ca.vertcat(parameters, wanted, start)
     # Eq. 17 values the end alone, and eq. 15 the whole way there.
-    cost = _cost(model, goal, end, held, parameters, wanted) if callable(goal) else ca.sum2(costs)
+    cost = _cost(model, goal, end, held, parameters, wanted) if economic else ca.sum2(costs)
     limited = ca.vertcat(ca.MX(0, 1), *(end[row] for row in bounded))
     return Program(held, data, cost, limited), Buffered([held, data], [ca.horzcat(start, states)])

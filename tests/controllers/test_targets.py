@@ -66,6 +66,17 @@ def test_a_state_bound_holds(lookahead):
     assert point.state[2] == pytest.approx(20)
 
 
+def test_a_changed_price_is_not_answered_from_an_old_problem():
+    price = {"feed": 0.0}
+
+    def profit(D, Sf, P):
+        return D * (P - price["feed"] * Sf)
+
+    cheap = EconomicTarget(PLANT, **SETTINGS, profit=profit).solve()
+    price["feed"] = 0.5
+    assert EconomicTarget(PLANT, **SETTINGS, profit=profit).solve().input[1] < cheap.input[1] - 0.5
+
+
 def test_a_model_with_no_steady_state_in_bounds_is_an_error():
     model = Model(lambda u: {"x": u}, states=["x"], inputs=["u"])
     with pytest.raises(InfeasibleError, match="no target"):

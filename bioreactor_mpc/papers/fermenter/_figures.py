@@ -27,11 +27,19 @@ def _events(study: Fermentation, case: str) -> dict[float, str]:
     return {upset.time: f"{_SYMBOLS[case]} → {upset.after:g}"}
 
 
+def _draw(stack: list[Panel]) -> Figure:
+    """The panels, with room above the first one's curves for the upset's label."""
+    fig = draw(stack)
+    bottom, top = fig.axes[0].get_ylim()
+    fig.axes[0].set_ylim(bottom, top + 0.15 * (top - bottom))
+    return fig
+
+
 def _states(study: Fermentation, case: str) -> Figure:
     run = study._run(case)
     # The paper draws the moving targets, which a panel would otherwise drop for the references.
     run = replace(run, signals={k: v for k, v in run.signals.items() if "reference" not in k})
-    return draw(panels(run, "X", "S", "P", events=_events(study, case)))
+    return _draw(panels(run, "X", "S", "P", events=_events(study, case)))
 
 
 def _inputs(study: Fermentation, case: str) -> Figure:
@@ -42,7 +50,7 @@ def _inputs(study: Fermentation, case: str) -> Figure:
     ]
     label = f"{_SYMBOLS[case]} ({run.units['theta']})"
     parameter = Panel(curves, xlabel=_TIME, ylabel=label, events=events)
-    return draw([*panels(run, "D", "Sf", events=events), parameter])
+    return _draw([*panels(run, "D", "Sf", events=events), parameter])
 
 
 def _terminal(study: Fermentation, case: str) -> Figure:
