@@ -24,6 +24,7 @@ from ._reach import NEAREST, Reach, fallbacks
 __all__ = ["RobustMPC"]
 
 _AT_REST = 1e-100  # a state below this has no direction to solve for
+_MOST_STATES = 25  # the time of a solve grows with about the sixth power of their number
 _MOST_SATURATING = 6  # inputs; Huang's form doubles with each
 
 
@@ -114,6 +115,11 @@ class RobustMPC:
             raise SettingsError(
                 f"system has {outputs} outputs, and {inputs} input(s) cannot remove the offset "
                 "from them all."
+            )
+        if (states := self._sampled[0].shape[1]) > _MOST_STATES:
+            raise SettingsError(
+                f"system has {states} states, and the LMIs take at most {_MOST_STATES}. Each "
+                "sample of dead time is a state, so a longer sample_time may help."
             )
         if self.form == "huang" and inputs > _MOST_SATURATING:
             raise SettingsError(

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from dataclasses import replace
 
 import control
 import cvxpy as cp
@@ -226,6 +227,7 @@ def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
         (LAGS, {"nominal": tf(1, [1, 1, 1])}, "nominal must have"),
         (control.ss(-np.eye(2), [[1], [2]], np.eye(2), 0), {}, "cannot remove the offset"),
         (control.ss(-1, np.ones((1, 7)), 1, np.zeros((1, 7))), {}, "pass form='kothare'"),
+        (replace(LAGS, delay=20), {}, "system has 41 states"),
         (LAGS, {"input_bounds": (0, 60)}, "room on both sides of the operating_point"),
         (LAGS, {"state_weight": 0}, "state_weight must be positive definite"),
         (LAGS, {"integral_weight": [1, 1]}, "integral_weight"),
