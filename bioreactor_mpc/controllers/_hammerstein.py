@@ -43,6 +43,9 @@ class HammersteinMPC:
     ``b0``, ... of ``y(k) = -a1 y(k-1) - ... + b0 v(k-1) + ...``, and as ``residual`` the error
     with which these predicted the measurement one sample ahead.
 
+    The model has no constant term and starts from the first measurement. So the static map, times
+    the gain of `system`, should give the output at rest; if not, the input moves at the start.
+
     Parameters
     ----------
     static_map : TitrationCurve, or the like
