@@ -204,7 +204,7 @@ def ranking(study: Cascade) -> Finding:
         "is above both.",
         holds=gap <= 1 and ratio > 1,
         assumptions=_assumptions(study),
-        note=f"The ranking turns on the tuning: with eq. 43's weights the ratio is {printed:.2g}.",
+        note=f"With eq. 43's weights the ratio is {printed:.2g}; below 1, RMPC is ahead.",
     )
 
 
