@@ -1,6 +1,6 @@
 """Time and memory of reading and fitting a simulated log, at its usual size and ten times that.
 
-``python -m benchmarks.lab_files month`` does the same up to a month of 1 s logging, and
+``python -m benchmarks.lab_files month`` does a month of 1 s logging (not on Windows), and
 ``python -m benchmarks.lab_files coverage`` counts how often the intervals hold the truth.
 """
 
@@ -26,15 +26,15 @@ MONTH = 31 * 86_400
 GAIN, LAG, DELAY = 2.0, 25.0, 7
 
 
-def record(rows: int = USUAL, repeats: int = 3) -> list[dict]:
+def record() -> list[dict]:
     results, measured = [], {}
     with tempfile.TemporaryDirectory() as folder:
-        for size in (rows, 10 * rows):
+        for size in (USUAL, 10 * USUAL):
             path = _write(Path(folder, "log.csv"), size)
             read = partial(LabFile(path).read, "base", "pH", time="time")
-            read_ms, table = best_ms(read, repeats)
+            read_ms, table = best_ms(read, 3)
             fit = partial(fit_step_test, table, time="time", input="base", output="pH")
-            fit_ms, found = best_ms(fit, repeats)
+            fit_ms, found = best_ms(fit, 3)
             if found.rows != size or found.warnings or abs(found.gain / GAIN - 1) > 0.01:
                 raise RuntimeError(f"The fit of {size:,} rows is wrong:\n{found}")
             for name, work, ms in (("read", read, read_ms), ("fit", fit, fit_ms)):
@@ -46,6 +46,21 @@ def record(rows: int = USUAL, repeats: int = 3) -> list[dict]:
                         results.append({"name": growth, "value": value / first, "unit": "times"})
                     measured[label] = value
     return results
+
+
+def month() -> list[dict]:
+    """Memory is the peak of the whole process here, since tracing it would take minutes."""
+    import resource
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = LabFile(_write(Path(folder, "log.csv"), MONTH))
+        read_ms, table = best_ms(lambda: file.read("base", "pH", time="time"), 1)
+    fit_ms, found = best_ms(lambda: fit_step_test(table, time="time", input="base", output="pH"), 1)
+    print(found)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 1e6 if sys.platform == "darwin" else 1e3
+    rows = (("read", read_ms / 1e3, "s"), ("fit", fit_ms / 1e3, "s"), ("peak memory", peak, "MB"))
+    return [{"name": f"a month: {name}", "value": v, "unit": unit} for name, v, unit in rows]
 
 
 def coverage(seeds: int = 50) -> list[dict]:
@@ -99,7 +114,7 @@ def _peak(work: Callable[[], object]) -> float:
 
 
 if __name__ == "__main__":
-    jobs = {"month": partial(record, MONTH // 10, repeats=1), "coverage": coverage}
+    jobs = {"month": month, "coverage": coverage}
     with threadpool_limits(1):
         for row in jobs.get("".join(sys.argv[1:]), record)():
             print(f"{row['value']:>10.3g} {row['unit']:<6} {row['name']}")
