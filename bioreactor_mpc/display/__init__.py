@@ -1,3 +1,27 @@
-from .._gather import gather
+"""Figures, tables, explorers and exercise checks, in the book's style."""
 
-__getattr__ = gather(__name__, __path__)
+from ._draw import draw
+from ._exercises import expect, self_check
+from ._explore import explore
+from ._panels import Curve, Panel, panels, shades
+from ._scenes import Slider
+from ._show import say, show
+from ._style import COLOURS, figure
+from ._tables import Table
+
+__all__ = [
+    "COLOURS",
+    "Curve",
+    "Panel",
+    "Slider",
+    "Table",
+    "draw",
+    "expect",
+    "explore",
+    "figure",
+    "panels",
+    "say",
+    "self_check",
+    "shades",
+    "show",
+]

@@ -1,3 +1,18 @@
-from .._gather import gather
+"""From a laboratory file to a model: step tests and titrations."""
 
-__getattr__ = gather(__name__, __path__)
+from ._diagnosis import FitWarning
+from ._lab_file import LabFile
+from ._step_fit import StepTestFit
+from ._step_test import fit_step_test
+from ._titration import TitrationFit, fit_titration
+from ._uncertainty import Interval
+
+__all__ = [
+    "FitWarning",
+    "Interval",
+    "LabFile",
+    "StepTestFit",
+    "TitrationFit",
+    "fit_step_test",
+    "fit_titration",
+]

@@ -1,3 +1,3 @@
-from .._gather import gather
+"""The back ends for QPs, NLPs, SDPs and roots. Each checks its answers; none is public."""
 
-__getattr__ = gather(__name__, __path__)
+__all__: list[str] = []
