@@ -113,4 +113,4 @@ def _references(directive: re.Match[str]) -> str:
 
     database = parse_file(_BIBTEX, encoding="utf-8")
     entries = Style().format_bibliography(database)
-    return "\n".join(f"- {entry.text.render_as('markdown')}" for entry in entries)
+    return "\n".join(f"- {entry.text.render_as('text')}" for entry in entries)
