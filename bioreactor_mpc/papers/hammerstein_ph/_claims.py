@@ -82,9 +82,9 @@ def initial_ph(study: HammersteinPH) -> Finding:
     return Finding(
         published=PRINTED_PH,
         computed={"as printed": printed, "with the sign of Wb4 mended": mended},
-        tolerance=f"Either lies within {_PRECISION}.",
+        tolerance=f"One of the two lies within {_PRECISION}.",
         holds=min(abs(printed - PRINTED_PH), abs(mended - PRINTED_PH)) <= _PH_TOLERANCE,
-        note=f"The printed Wb4 is a negative concentration, and repeats the line above it. "
+        note="The printed Wb4 is a negative concentration, and the same number as Wa4. "
         f"pH {PRINTED_PH:.2f} needs Wb4 = {needed:.3e} mol/L.",
     )
 
@@ -101,8 +101,8 @@ def settled(study: HammersteinPH) -> Finding:
     arrivals = []
     for name, error in errors.items():
         first = np.flatnonzero(np.abs(error) > _PH_TOLERANCE).max(initial=-1) + 1
-        when = f"from sample {first} on" if first < len(run) else "not even at the end"
-        arrivals.append(f"the {name} is there {when}")
+        when = f"settles at sample {first}" if first < len(run) else "does not settle in the run"
+        arrivals.append(f"the {name} {when}")
     one_ahead = np.abs(run.error() + run["residual"])[SETTLED_SAMPLE:].max()
     return Finding(
         published=f"both converged after {SETTLED_SAMPLE} samples",
@@ -160,7 +160,9 @@ def tracks_better(study: HammersteinPH) -> Finding:
         tolerance="The paper names no measure, so ANCMPC must be lower in both IAE and ISE.",
         holds=bounded.iae() < free.iae() and bounded.ise() < free.ise(),
         assumptions=_GUARD,
-        note="Both controllers have the same λ.",
+        note="Both controllers have the same λ, but each has its own limit on the base flow: "
+        f"{study.scenario.base_flow_bound:g} ml/s for ANCMPC and {study.scenario.saturation:g} "
+        "ml/s for ANMPC. The verdict depends on those limits.",
     )
 
 
@@ -180,9 +182,9 @@ def explodes(study: HammersteinPH) -> Finding:
         holds=min(peaks.values()) > published,
         assumptions=_GUARD,
         note=f"{published} ml/s is v = {curve(published):.2f}, and the curve ends at "
-        f"{curve.reach[1]:.2f}, where its inverse is infinite. Our cut-off sets the height of the "
-        f"peak at {cut} samples, and λ was chosen with this claim in mind. So the check shows how "
-        "such peaks arise, and is no evidence for their height.",
+        f"{curve.reach[1]:.2f}, where its inverse is infinite. ANMPC's flow is at our own "
+        f"cut-off in {cut} samples, and λ was chosen with this claim in mind. So the check shows "
+        "how such peaks arise, and is no evidence for their height.",
     )
 
 

@@ -115,6 +115,15 @@ def _events(study: HammersteinPH) -> dict[float, str]:
     }
 
 
+def _with_headroom(panel: Panel) -> Panel:
+    """Leave room above the curves for the labels of the events."""
+    values = np.concatenate([curve.y for curve in panel.curves])
+    span = np.ptp(values)
+    if span == 0:
+        return panel
+    return replace(panel, ylim=(values.min() - 0.05 * span, values.max() + 0.18 * span))
+
+
 def _acid_flow(study: HammersteinPH) -> Figure:
     panel = _early(study, "q1", "acid flow q1")
     stairs = [replace(curve, style="stairs") for curve in panel.curves]
@@ -124,19 +133,19 @@ def _acid_flow(study: HammersteinPH) -> Figure:
 def _outputs(study: HammersteinPH) -> Figure:
     panel = _early(study, "pH", "pH")
     model = replace(_early(study, "model", "").curves[0], label="model", colour="green")
-    return draw(replace(panel, curves=[*panel.curves, model]))
+    return draw(_with_headroom(replace(panel, curves=[*panel.curves, model])))
 
 
 def _base_flow(study: HammersteinPH) -> Figure:
-    return draw(_early(study, "q3", _BASE["q3"]), height=_SHORT)
+    return draw(_with_headroom(_early(study, "q3", _BASE["q3"])), height=_SHORT)
 
 
 def _error(study: HammersteinPH, other: str, colour: str) -> Figure:
     run = study.disturbance
     curve = Curve(run.t, run["pH"] - run[other], colour=colour)
-    events = dict.fromkeys(_events(study), "") | dict([*_events(study).items()][-1:])
+    events = dict([*_events(study).items()][-1:])  # on this scale two labels would collide
     panel = Panel([curve], xlabel=_TIME, ylabel=f"plant − {other} (pH)", events=events)
-    return draw(panel, height=_SHORT)
+    return draw(_with_headroom(panel), height=_SHORT)
 
 
 def _tracking(study: HammersteinPH) -> Figure:
