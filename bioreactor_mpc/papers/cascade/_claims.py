@@ -122,7 +122,8 @@ def observer_gain(study: Cascade) -> Finding:
         assumptions="the states of the controllable form, balanced by powers of two",
         note="A gain means nothing without its states, and the paper does not name them. It is "
         f"stable in {sum(radius < 1 for radius in radii.values())} of these {len(radii)} forms, "
-        "so this is weak evidence.",
+        "and we assume the balanced one for that reason. So the claim can be true, and no more is "
+        "shown.",
     )
 
 
@@ -157,8 +158,9 @@ def input_bounds(study: Cascade) -> Finding:
         tolerance="No sample lies outside.",
         holds=all(u.min() >= 0 and u.max() <= 60 for u in inputs.values()),
         assumptions=_assumptions(study),
-        note=f"In the two runs, {touching} samples touch a bound and {fallbacks} use a fallback. "
-        "Tab. 2's MPC scales exactly with the step, so it never met a bound either.",
+        note="Both controllers enforce their bounds, so this is an easy test. In the two runs, "
+        f"{touching} samples touch a bound and {fallbacks} use a fallback. In Tab. 2, MPC's IAE "
+        "doubles and its ISE quadruples, which suggests that it met no bound.",
     )
 
 
@@ -177,8 +179,8 @@ def gpc_scores(study: Cascade) -> Finding:
 def robust_scores(study: Cascade) -> Finding:
     vertices = len(study.family.vertices())
     note = (
-        "Nothing of RMPC is calibrated. Its gain depends on the states, on the operating point and "
-        f"on the number of vertices (we use all {vertices}), none of which the paper states."
+        "No setting of RMPC is calibrated. Its gain depends on the states, the operating point and "
+        f"the number of vertices (we use all {vertices}), none of which the paper gives."
     )
     return _table_row(study, "RMPC", note)
 
@@ -200,11 +202,12 @@ def ranking(study: Cascade) -> Finding:
     return Finding(
         published=compare({name: study.published_scores(name) for name in SCORES}),
         computed=ours,
-        tolerance="In every entry of Tab. 2, GPC is within 1% of MPC, as in the paper, and RMPC "
-        "is above both.",
+        tolerance="In every entry of Tab. 2, GPC is within 1% of MPC, and RMPC is above both.",
         holds=gap <= 1 and ratio > 1,
         assumptions=_assumptions(study),
-        note=f"With eq. 43's weights the ratio is {printed:.2g}; below 1, RMPC is ahead.",
+        note="On the nominal plant, and away from the bounds, MPC and GPC solve the same problem, "
+        f"so their gap is zero by construction. With eq. 43's weights the ratio is {printed:.2g}; "
+        "below 1, RMPC is ahead.",
     )
 
 
@@ -228,6 +231,10 @@ def slow_zero(study: Cascade) -> Finding:
     bands = (_BAND, 0.05, 0.10)
     times = {name: (settled(run, "y"), settled(run, "u")) for name, run in runs.items()}
     first = all((y <= u).all() and (y < u).any() for y, u in times.values())
+    strict = "; ".join(
+        f"{name} {y[0]:g} and {u[0]:g} h ({'passes' if y[0] < u[0] else 'fails'})"
+        for name, (y, u) in times.items()
+    )
     zeros = system.zeros()
     zero, tail = zeros[np.abs(zeros).argmin()].real, runs["MPC"].between(hours / 2)
     rate = np.polyfit(tail.t, np.log(np.abs(tail["u"] - final["u"]) + 1e-300), 1)[0]
@@ -242,7 +249,8 @@ def slow_zero(study: Cascade) -> Finding:
         "input, and in some band sooner. MPC's input creeps at the zero's rate, within 10%.",
         holds=first and abs(rate / zero - 1) <= 0.1,
         assumptions=_assumptions(study),
-        note=f"A time of {hours:g} h means that the signal had not settled when the step ended.",
+        note=f"The strict test, y before u within {_BAND:.0%}, gives: {strict}. A time of "
+        f"{hours:g} h means that the signal had not settled when the step ended.",
     )
 
 

@@ -64,7 +64,7 @@ def _step_responses(study: Cascade) -> Figure:
         return Panel(curves, ylabel="ammonium y (mg/L)", **options)
 
     return draw(
-        [panel(75, xlabel="time (h)", ylim=(0.02, 0.065)), panel(4, xlabel="the first hours (h)")]
+        [panel(75, xlabel="time (h)", ylim=(0.02, 0.065)), panel(4, xlabel="time (h), close-up")]
     )
 
 
