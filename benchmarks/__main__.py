@@ -32,9 +32,7 @@ def main(chosen: list[str]) -> int:
             comparisons += getattr(module, "compare", list)()
             records += getattr(module, "record", list)()
 
-    print(
-        f"\n{'name':<13}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost difference"
-    )
+    print(f"\n{'name':<13}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost gap")
     for row in comparisons:
         target = TARGETS[row["name"]]
         met = row["ratio"] >= target and abs(row["cost_difference"]) <= SAME_COST

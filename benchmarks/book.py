@@ -24,10 +24,6 @@ ROOT = Path(__file__).resolve().parents[1]
 EDITED = "hammerstein-ph"
 
 
-def compare() -> list[dict]:
-    return []
-
-
 def record() -> list[dict]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder)

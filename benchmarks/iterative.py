@@ -23,11 +23,6 @@ def _megabytes(study: IterativePH) -> float:
     return peak / 1e6
 
 
-def compare() -> list[dict]:
-    """No other toolbox offers these controllers."""
-    return []
-
-
 def record() -> list[dict]:
     """Times of the paper's scenario, and growth at ten times the batch's length or the horizon."""
     study = IterativePH()

@@ -118,7 +118,7 @@ def record() -> list[dict]:
         {
             "name": "linear MPC: ten times the horizon",
             "value": _step_ms(longer, 2) / _step_ms(mpc, 10),
-            "unit": "×",
+            "unit": "times",
         },
-        {"name": "linear MPC: ten times the run", "value": long / short, "unit": "×"},
+        {"name": "linear MPC: ten times the run", "value": long / short, "unit": "times"},
     ]

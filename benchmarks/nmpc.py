@@ -11,6 +11,8 @@ from bioreactor_mpc import Move, Observation, simulate
 from bioreactor_mpc.controllers import NMPC, OperatingPoint
 from bioreactor_mpc.models import fermenter
 
+from ._timing import Timed
+
 SAMPLE_TIME, HORIZON, STEPS, REPEATS = 0.5, 20, 60, 5
 START, FEED = [6.0, 5.0, 19.14], np.array([0.164, 23.4])
 BOUNDS = ([0.05, 10.0], [0.3, 40.0])
@@ -78,27 +80,9 @@ class _Peer:
         return law
 
 
-class _Timed:
-    """Keeps the processor time of each of a controller's steps, in milliseconds."""
-
-    def __init__(self, controller):
-        self.sample_time, self._controller, self.times = controller.sample_time, controller, []
-
-    def start(self):
-        law = self._controller.start()
-
-        def timed(seen: Observation) -> Move:
-            started = process_time()
-            move = law(seen)
-            self.times.append(1e3 * (process_time() - started))
-            return move
-
-        return timed
-
-
 def _run(controller):
     """The time of each step, and the closed-loop cost."""
-    timed = _Timed(controller)
+    timed = Timed(controller)
     with warnings.catch_warnings(action="ignore"):
         run = simulate(
             _plant(), timed, duration=STEPS * SAMPLE_TIME, initial_state=START, initial_input=FEED

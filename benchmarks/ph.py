@@ -47,10 +47,10 @@ def record() -> list[dict]:
     usual = loop_ms()
     return [
         {"name": "ANCMPC: 1000 samples", "value": usual / 1000, "unit": "s"},
-        {"name": "ANCMPC: ten times the run", "value": loop_ms(hold=2000) / usual, "unit": "×"},
+        {"name": "ANCMPC: ten times the run", "value": loop_ms(hold=2000) / usual, "unit": "times"},
         {
             "name": "ANCMPC: ten times the horizon",
             "value": loop_ms(horizon=100) / usual,
-            "unit": "×",
+            "unit": "times",
         },
     ]

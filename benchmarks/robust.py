@@ -1,67 +1,56 @@
 """The cascade's robust step against the full problem on 512 vertices in cvxpy with Clarabel.
 
 Both sides solve Kothare's form, in which the full problem is half the size of Huang's. The states
-are five of a closed loop; the first is a cold start, with no working set yet. The cost compared is
-γ, the bound on the closed loop's cost from each state. The peer takes a minute or two.
+are five of a closed loop; the first is a cold start, with no working set yet. The peer is too slow
+for a loop of its own, so from each state both gains are held on the mean plant, and the costs of
+those closed loops are compared, as are the two bounds γ. The peer takes a minute or two.
 """
 
-from dataclasses import dataclass, field
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
-from bioreactor_mpc import Controller
 from bioreactor_mpc.papers.cascade import Cascade
 
-from ._timing import best_ms
+from ._timing import Timed, best_ms
 
 STUDY = Cascade()
 STEPS = [0, 10, 20, 30, 40]
 STATE = ("x1_hat", "x2_hat", "x3_hat", "x4_hat", "error_sum1")
 
 
-@dataclass
-class Timed:
-    """A controller that notes the processor time of each of its steps."""
-
-    inner: Controller
-    times: list[float] = field(default_factory=list)
-
-    @property
-    def sample_time(self) -> float:
-        return self.inner.sample_time
-
-    def start(self):
-        law = self.inner.start()
-
-        def timed(seen):
-            ms, move = best_ms(partial(law, seen), 1)
-            self.times.append(ms)
-            return move
-
-        return timed
+def _weights(robust) -> np.ndarray:
+    return np.diag([robust.state_weight] * (len(STATE) - 1) + [robust.integral_weight])
 
 
-def _full_problem(robust) -> tuple[cp.Problem, cp.Parameter, cp.Parameter]:
+def _loop_cost(robust, gain: np.ndarray, state: np.ndarray) -> float:
+    A, B = (stack.mean(axis=0) for stack in robust.vertices)
+    stage = _weights(robust) + robust.input_weight * gain.T @ gain
+    return (state.T @ solve_discrete_lyapunov((A + B @ gain).T, stage) @ state).item()
+
+
+def _full_problem(
+    robust,
+) -> tuple[cp.Problem, cp.Parameter, cp.Parameter, cp.Variable, cp.Variable]:
     """The problem for a state of length 1; the bound on the input carries the state's size."""
     n, one = len(STATE), np.ones((1, 1))
     x, limit = cp.Parameter((n, 1)), cp.Parameter((1, 1))
     X, Y, gamma = cp.Variable((n, n), symmetric=True), cp.Variable((1, n)), cp.Variable()
-    weights = np.diag([robust.state_weight] * (n - 1) + [robust.integral_weight])
-    cost = cp.vstack([np.sqrt(weights) @ X, np.sqrt(robust.input_weight) * Y])
+    cost = cp.vstack([np.sqrt(_weights(robust)) @ X, np.sqrt(robust.input_weight) * Y])
     blank, bound = np.zeros((n, n + 1)), gamma * np.eye(n + 1)
     lmis = [[[one, x.T], [x, X]], [[limit, Y], [Y.T, X]]]
     for A, B in zip(*robust.vertices, strict=True):
         after = A @ X + B @ Y
         lmis.append([[X, after.T, cost.T], [after, X, blank], [cost, blank.T, bound]])
-    return cp.Problem(cp.Minimize(gamma), [cp.bmat(lmi) >> 0 for lmi in lmis]), x, limit
+    return cp.Problem(cp.Minimize(gamma), [cp.bmat(lmi) >> 0 for lmi in lmis]), x, limit, X, Y
 
 
 def compare() -> list[dict]:
     ours = Timed(STUDY.controller("RMPC", form="kothare"))
     run = STUDY.simulate(ours, samples=STEPS[-1] + 1)
-    problem, x, limit = _full_problem(ours.inner)
+    problem, x, limit, X, Y = _full_problem(ours.inner)
     x.value, limit.value = np.ones(x.shape), np.ones(limit.shape)
     problem.get_problem_data(cp.CLARABEL)  # compiles it, outside the timing
     times, gaps = [], []
@@ -72,6 +61,9 @@ def compare() -> list[dict]:
         ms, gamma = best_ms(partial(problem.solve, solver=cp.CLARABEL, warm_start=True), 1)
         times.append(ms)
         gaps.append(abs(run["cost_bound"][step] / (gamma * size**2) - 1))
+        gains = ours.inner.certificate(state.ravel()).gain, Y.value @ np.linalg.inv(X.value)
+        our_cost, peer_cost = (_loop_cost(ours.inner, gain, state) for gain in gains)
+        gaps.append(abs(our_cost / peer_cost - 1))
     ours_ms, peer_ms = np.mean(np.take(ours.times, STEPS)), np.mean(times)
     return [
         {
