@@ -23,7 +23,7 @@ _PROFIT = f"a cap on P, with ties broken by productivity; {_LOOP}"
 _TARGET_TOLERANCE = 0.01 / PRINTED_TARGET["X"]
 # W∞ and α depend on the target, and the paper prints that to three digits.
 _REGION_TOLERANCE = 0.01
-_FEW = 10  # samples
+_FEW = 10  # samples; our reading, as the paper gives no number
 _STARTS = 20
 
 
@@ -87,22 +87,27 @@ def offset_free(study: Fermentation) -> Finding:
         tolerance=f"Both within {PRECISION['X']} g/L, {_DIGITS}.",
         holds=all(offsets[name] <= PRECISION[name] for name in offsets),
         assumptions=_LOOP,
-        note=f"On the way S strays by up to {np.abs(run.error('S')).max():.2f} g/L. The terminal "
-        f"region was out of reach at {(run.fallback != '').sum()} of {len(run)} samples.",
+        note=f"On the way S strays by up to {np.abs(run.error('S')).max():.2f} g/L. An error that "
+        f"fades meets this test only in a long enough run, and ours ends at {run.t[-1]:g} h. The "
+        f"terminal region was out of reach at {(run.fallback != '').sum()} of {len(run)} samples.",
     )
 
 
 @claim("F4", "The estimate of the yield follows within a few steps (Fig. 2).", _ASSUMED)
 def tracking(study: Fermentation) -> Finding:
     needed = {share: _samples_to_cover(study, "offset-free", share) for share in (0.5, 0.9, 0.99)}
+    window = study.scenario.estimator_horizon
+    stricter = "holds too" if needed[0.9] <= window else "would differ"
     return Finding(
         published="a few time steps",
         computed={f"samples to cover {100 * k:g} % of the step": v for k, v in needed.items()},
-        tolerance=f"90 % within {_FEW} samples, which is twice the paper's window.",
+        tolerance=f"90 % within {_FEW} samples.",
         holds=needed[0.9] <= _FEW,
         assumptions=f"that a few is at most {_FEW}; equal weights in eq. 13; {_LOOP}",
-        note=f"The fit sees data from before the upset for {study.scenario.estimator_horizon} "
-        "samples, and the verdict rests on how generously one reads the wording.",
+        note="The paper gives no number. The threshold is ours and was set with the run in view, "
+        "so the counts say more than the verdict. The nearest thing to a yardstick in the paper is "
+        f"its window, which holds only new data after {window} samples. Read as 90 % within "
+        f"those, the claim {stricter}.",
     )
 
 
@@ -122,7 +127,12 @@ def unbiased(study: Fermentation) -> Finding:
 
 
 def _weight(id: str, case: str, when: str) -> Check:
-    @claim(id, f"W∞ {when} the upset in scenario {CASES.index(case) + 1}.", Verdict.DIFFERS)
+    number = CASES.index(case) + 1
+    statement = (
+        f"Eq. 21 gives the printed terminal weight W∞ {when} the upset in scenario {number}."
+    )
+
+    @claim(id, statement, Verdict.DIFFERS)
     def weight(study: Fermentation) -> Finding:
         region = study.region(case, when)
         gap, transposed = region.gap(region.ours.weight), region.gap(region.transposed_weight)
@@ -133,7 +143,7 @@ def _weight(id: str, case: str, when: str) -> Check:
             tolerance="Within 1 % in Frobenius' norm, as the target is printed to three digits.",
             holds=gap <= _REGION_TOLERANCE,
             assumptions="κ",
-            note=f"Eq. 21 gives a matrix {100 * gap:.1f} % from the printed one. With its two "
+            note=f"Our matrix is {100 * gap:.1f} % from the printed one. With eq. 21's two "
             f"transposes exchanged the gap is {100 * transposed:.2g} %{cause}.",
         )
 
@@ -141,9 +151,10 @@ def _weight(id: str, case: str, when: str) -> Check:
 
 
 def _levels(id: str, case: str, figure: int) -> Check:
-    @claim(
-        id, f"The terminal levels α before and after the upset (Fig. {figure}).", Verdict.DIFFERS
-    )
+    number = CASES.index(case) + 1
+    statement = f"Eq. 22 gives the printed terminal levels α of scenario {number} (Fig. {figure})."
+
+    @claim(id, statement, Verdict.DIFFERS)
     def levels(study: Fermentation) -> Finding:
         regions = {when: study.region(case, when) for when in ("before", "after")}
         first = regions["before"]
@@ -191,7 +202,8 @@ def economic_target(study: Fermentation) -> Finding:
         assumptions=_PROFIT,
         note=f"The paper's stated aim, the greatest P, does not give this point: it takes D down "
         f"to any bound, and at {free.input[0]:g} per hour P is {free.state[2]:.1f} g/L. Our cap is "
-        "calibrated on the printed P, so only X and S count as evidence.",
+        "calibrated on the printed P, so only X and S count as evidence. S is printed more finely "
+        f"than we test it, and ours is {abs(target['S'] - PRINTED_TARGET['S']):.3f} g/L away.",
     )
 
 
@@ -245,15 +257,18 @@ def dynamic_targets(study: Fermentation) -> Finding:
         published="approximations that are easier to converge",
         computed={
             "largest gap at the end of a run (%)": 100 * max(gaps),
-            "solved by eqs. 15 and 17": dynamic,
-            "solved by eqs. 14 and 16": steady,
+            "guesses that succeed in eqs. 15 and 17": dynamic,
+            "guesses that succeed in eqs. 14 and 16": steady,
         },
         tolerance=f"The targets agree within {100 * _TARGET_TOLERANCE:.2f} %, as in F9, and each "
-        f"dynamic form finds its optimum from more of {_STARTS} random guesses than its twin.",
+        f"dynamic form finds that target from more of {_STARTS} random guesses than its twin.",
         holds=max(gaps) <= _TARGET_TOLERANCE and all(np.greater(dynamic, steady)),
         assumptions="our solvers in place of fmincon; guesses spread evenly over the input bounds "
         "and up to twice the nominal state",
-        note="Ease of convergence belongs to a solver and its guesses as much as to a problem.",
+        note="Ease of convergence belongs to a solver and its guesses as much as to a problem. The "
+        "test leans towards the dynamic forms: they start from a living culture and guess only the "
+        "inputs, and a steady search fails it by ending at any other steady state, even one that "
+        "meets eq. 14 exactly.",
     )
 
 
