@@ -64,8 +64,8 @@ def robust_wins(study: Cascade) -> Finding:
         assumptions=f"{_STAND_IN}; the tests; the observers; the {vertices} as RMPC's vertices; "
         f"Q = {s.output_weight:g} and R = {s.move_weight:g} for MPC and GPC",
         note=f"RMPC wins {wins} of {len(scores)} tests with a weight of {s.integral_weight:g} on "
-        "its summed error. The ranking depends on the weights: the chapter that goes past the "
-        "papers varies them.",
+        "its summed error. The ranking depends on the weights: the chapter 'Beyond the papers' "
+        "varies them, and finds RMPC ahead when MPC and GPC have those of eq. 43.",
     )
 
 
@@ -80,6 +80,6 @@ def fig03(study: Cascade) -> Figure:
             Curve(t, fitted, label="identified nominal model", colour="blue"),
             Curve(t, ours, label="nonlinear stand-in", style="dashed", colour="vermilion"),
         ]
-        return Panel(curves, xlabel=xlabel, ylabel="ΔNH10 / Δr (mg/L)")
+        return Panel(curves, xlabel=xlabel, ylabel="ΔNH10 / Δu (mg/L)")
 
-    return draw([panel(trial.times[-1], "time (h)"), panel(4, "the first hours (h)")])
+    return draw([panel(trial.times[-1], "time (h)"), panel(4, "time (h), close-up")])
