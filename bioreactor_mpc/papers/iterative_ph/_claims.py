@@ -16,8 +16,8 @@ from ._trials import ACCURACY, Trials, batch_errors, count_swings
 _PLANT = "the feeds, the flows and the reference"
 _TUNING = f"{_PLANT}, the control law (with C at the measured pH) and its tuning"
 _UNSTABLE = (
-    "A run is unstable if its last batch is less accurate than 0.05 pH RMS, and has twice the "
-    "error of its best batch or more than its first"
+    "A run is unstable if its last batch's error is above 0.05 pH RMS, and also above either its "
+    "first batch's or twice its best batch's"
 )
 _ROUNDING = 1e-8  # two exact formulae agree at least this well
 _SWINGS = 4  # two full cycles
@@ -54,7 +54,7 @@ def _titration(study: Loops) -> Finding:
     pH = study.plant().titration_curve()(flows)
     slopes = np.abs(np.gradient(pH, flows))
     return Finding(
-        published="high variations of the slope",
+        published="a slope that varies widely",
         computed={
             "steepest slope over flattest": round(slopes.max() / slopes.min()),
             "steepest at pH": round(pH[slopes.argmax()], 1),
@@ -202,7 +202,7 @@ def _oscillation(study: Loops) -> Finding:
     )
 
 
-@claim("I9", "The median and EWMA filters mend those two cases (Fig. 7).", Verdict.DIFFERS)
+@claim("I9", "The median and EWMA filters help in those two cases (Fig. 7).", Verdict.DIFFERS)
 def _filters(study: Loops) -> Finding:
     computed, better = {}, []
     for label, case in study.hard_cases.items():
@@ -228,12 +228,16 @@ def _filters(study: Loops) -> Finding:
 @claim("I10", "A linearising technique could make BMPC usable.", Verdict.WITH_ASSUMPTIONS)
 def _transformed(study: Loops) -> Finding:
     trials = study.trials("transformed BMPC")
+    plain = "Plain BMPC fails this test."
+    if _converges(study.trials("BMPC")):
+        plain = "Plain BMPC passes this test too, so it does not show that the technique is needed."
     return Finding(
         published="suggested, not tried",
         computed=_arrival(study, trials),
         tolerance=_CONVERGES,
         holds=_converges(trials),
         assumptions=f"{_PLANT}, BMPC's tuning, and the charge balance as the transformation",
+        note=plain,
     )
 
 
