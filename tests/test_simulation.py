@@ -153,3 +153,8 @@ def test_steps_are_not_missed_through_rounding():
 def test_bad_settings_name_the_field(change):
     with pytest.raises(SettingsError, match=next(iter(change))):
         run(**change)
+
+
+def test_a_step_in_the_reference_is_drawn_upright():
+    line = run(reference=steps({0: 0, 1: 1})).plot().axes[0].lines[-1]
+    assert line.get_xydata()[1:4].tolist() == [[0.5, 0], [1, 0], [1, 1]]

@@ -213,7 +213,13 @@ def _beside(run: Run, name: str, kind: str, label: str, style: _Style, colour: s
     other = companion(kind, name, run.outputs)
     if other not in run or (kind == "reference" and name not in run.outputs):
         return []
-    return [Curve(run.t, run[other], label=label, style=style, colour=colour)]
+    t, values = run.t, run[other]
+    if kind == "reference":
+        # A corner before each change makes a step stand upright; a ramp is left as it is.
+        jumps = np.flatnonzero(np.diff(values)) + 1
+        jumps = jumps[~np.isin(jumps - 1, jumps) & ~np.isin(jumps + 1, jumps)]
+        t, values = np.insert(t, jumps, t[jumps]), np.insert(values, jumps, values[jumps - 1])
+    return [Curve(t, values, label=label, style=style, colour=colour)]
 
 
 def _several(runs: Mapping[str, Run], name: str) -> list[Curve]:
