@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from .. import _checks
 from .._checks import Array
-from .._errors import InfeasibleError, SolverError
+from .._errors import SolverError
 from .._interfaces import Move, Observation
 from ..solvers._qp import solve_qp
 
@@ -25,11 +24,6 @@ def batch_reference(seen: Observation, controller: str) -> Array:
     """The reference at each sample of the batch, for a plant with one input and one output."""
     seen._single(controller)
     return seen._references()[:, 0]
-
-
-def scalar_bounds(input_bounds: Any) -> tuple[float, float]:
-    lower, upper = _checks.bounds("input_bounds", input_bounds, 1)
-    return float(lower[0]), float(upper[0])
 
 
 def held(values: Array, extra: int) -> Array:
@@ -55,7 +49,10 @@ def solve_plans(hessian: Array, right: Array) -> Array:
             return solution
     except np.linalg.LinAlgError:
         pass
-    raise _inaccurate()
+    raise SolverError(
+        "the equations for the best inputs have no accurate solution.",
+        "Raise change_weight, or shorten the horizon if the model is unstable.",
+    )
 
 
 def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
@@ -64,25 +61,6 @@ def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
     if lower <= min(inputs) and max(inputs) <= upper:
         return Move(inputs[0])
     # Completing the square, the cost is the distance from `plan` in the Hessian's norm.
-    # Each input gets its own unit, as the plant's gain may change a thousandfold over the horizon.
-    spread = 1 / np.sqrt(hessian.diagonal())
-    units = spread * (np.maximum(lower - plan, plan - upper) / spread).max()
-    scaled, size = hessian * np.outer(spread, spread), len(plan)
-    try:
-        shift = solve_qp(
-            scaled,
-            np.zeros(size),
-            np.empty((0, size)),
-            (lower - plan) / units,
-            (upper - plan) / units,
-        )
-    except InfeasibleError:  # which bounds alone never are
-        raise _inaccurate() from None
-    return Move(min(max(inputs[0] + units[0] * shift[0], lower), upper), status="optimal")
-
-
-def _inaccurate() -> SolverError:
-    return SolverError(
-        "the equations for the best inputs have no accurate solution.",
-        "Raise change_weight, or shorten the horizon if the model is unstable.",
-    )
+    size = len(plan)
+    shift = solve_qp(hessian, np.zeros(size), np.empty((0, size)), lower - plan, upper - plan)
+    return Move(min(max(inputs[0] + shift[0], lower), upper), status="optimal")

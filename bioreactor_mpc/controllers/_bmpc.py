@@ -16,7 +16,8 @@ from .._checks import Array, Bounds
 from .._errors import DivergenceError, SettingsError
 from .._interfaces import Move, Observation
 from ..estimators._batch_errors import BatchErrors
-from ._batches import batch_reference, first_move, held, input_costs, scalar_bounds, solve_plans
+from ._batches import batch_reference, first_move, held, input_costs, solve_plans
+from ._bounds import scalar_bounds
 
 __all__ = ["BMPC"]
 
@@ -101,7 +102,7 @@ class BMPC:
             _checks.positive(name, getattr(self, name))
         for name in ("move_weight", "batch_variance", "drift_variance", "initial_variance"):
             _checks.non_negative(name, getattr(self, name))
-        scalar_bounds(self.input_bounds)
+        scalar_bounds("input_bounds", self.input_bounds)
         if self.transform is not None and not callable(self.transform):
             raise SettingsError(f"transform must be a function or None, not {self.transform!r}.")
 
@@ -113,7 +114,7 @@ class BMPC:
 class _Law:
     def __init__(self, settings: BMPC) -> None:
         self._settings = settings
-        self._bounds = scalar_bounds(settings.input_bounds)
+        self._bounds = scalar_bounds("input_bounds", settings.input_bounds)
         self._batches = 0
 
     def __call__(self, seen: Observation) -> Move:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import SettingsError
 from .._interfaces import Move, Observation
-from ..models._systems import polynomials
+from ..models._systems import System, polynomials
 from ._carima import Predictor, predictor, remember
 from ._move_planner import MovePlanner
 
@@ -29,7 +29,7 @@ class GPC:
 
     Parameters
     ----------
-    system : control.TransferFunction or control.StateSpace
+    system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
         The model, continuous or sampled at `sample_time`.
     sample_time : float
         The time between moves.
@@ -59,7 +59,7 @@ class GPC:
     1.0
     """
 
-    system: Any
+    system: System
     _: KW_ONLY
     sample_time: float
     horizon: int

@@ -9,13 +9,14 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from .. import _checks
 from .._checks import Bounds
 from .._errors import DivergenceError, InfeasibleError, SettingsError
 from .._interfaces import Move, Observation
 from ..estimators._least_squares import RecursiveLeastSquares
-from ..models._systems import polynomials
+from ..models._systems import System, polynomials
+from ._bounds import scalar_bounds
 from ._carima import predictor, remember
+from ._fallbacks import also
 from ._move_planner import MovePlanner
 
 __all__ = ["HammersteinMPC"]
@@ -51,7 +52,7 @@ class HammersteinMPC:
     static_map : TitrationCurve, or the like
         A monotonic function of the input, with a method ``inverse`` and the ``(lowest, highest)``
         values of v as ``reach``.
-    system : control.TransferFunction or control.StateSpace
+    system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
         The first guess at the dynamics from v to the output. It also sets the model's order.
     sample_time : float
         The time between moves.
@@ -95,7 +96,7 @@ class HammersteinMPC:
     """
 
     static_map: StaticMap
-    system: Any
+    system: System
     _: KW_ONLY
     sample_time: float
     horizon: int
@@ -126,7 +127,7 @@ class HammersteinMPC:
 
     def _mapped(self, name: str, limits: Bounds | None) -> tuple[float, float]:
         """Limits of the input as limits of v; an open side stays open."""
-        lower, upper = (float(side[0]) for side in _checks.bounds(name, limits, 1))
+        lower, upper = scalar_bounds(name, limits)
         if not np.isfinite([lower, upper]).any():
             return lower, upper
         inside = lower if np.isfinite(lower) else upper
@@ -151,9 +152,9 @@ class _Law:
         self._names = [f"a{i}" for i in range(1, len(A))] + [f"b{i}" for i in range(len(B))]
         self._bounds = settings._mapped("input_bounds", settings.input_bounds)
         self._saturation = settings._mapped("saturation", settings.saturation)
-        self._lowest, self._highest = (
-            float(side[0]) for side in _checks.bounds("input_bounds", settings.input_bounds, 1)
-        )
+        self._input_limits = [
+            scalar_bounds(name, getattr(settings, name)) for name in ("input_bounds", "saturation")
+        ]
         self._planner = MovePlanner(
             horizon=settings.horizon,
             control_horizon=settings.control_horizon,
@@ -185,7 +186,7 @@ class _Law:
         planned, status, fallback = self._planner.next_input(G, free, reference, previous)
         v = min(max(planned, self._saturation[0]), self._saturation[1])
         if v != planned:
-            fallback = f"{fallback}, saturate" if fallback else "saturate"
+            fallback = also(fallback, "saturate")
         signals = dict(zip(self._names, coefficients, strict=True), v=v)
         signals.update(model=model, residual=residual)
         return Move(self._invert(v), status=status, fallback=fallback, signals=signals)
@@ -221,7 +222,10 @@ class _Law:
                 f"{low:.4g} to {high:.4g}.",
                 "Pass input_bounds for the plan to respect, or saturation to cut it off.",
             )
-        return min(max(u, self._lowest), self._highest)
+        # The map and its inverse cancel only up to rounding.
+        for lowest, highest in self._input_limits:
+            u = min(max(u, lowest), highest)
+        return u
 
     def _require_reachable(self, seen: Observation) -> None:
         """Refuse a reference that no input gives at rest, according to the first model."""

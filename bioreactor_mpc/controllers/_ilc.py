@@ -10,7 +10,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Bounds
 from .._interfaces import Move, Observation
-from ._batches import batch_reference, held, scalar_bounds
+from ._batches import batch_reference, held
+from ._bounds import scalar_bounds
 
 __all__ = ["ILC"]
 
@@ -57,11 +58,11 @@ class ILC:
         _checks.finite("gain", self.gain)
         _checks.count("delay", self.delay, least=0)
         _checks.positive("sample_time", self.sample_time)
-        scalar_bounds(self.input_bounds)
+        scalar_bounds("input_bounds", self.input_bounds)
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law, which has learnt nothing yet."""
-        lower, upper = scalar_bounds(self.input_bounds)
+        lower, upper = scalar_bounds("input_bounds", self.input_bounds)
         inputs = outputs = np.empty(0)
 
         def law(seen: Observation) -> Move:

@@ -12,15 +12,8 @@ from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import DivergenceError, SettingsError
 from .._interfaces import Move, Observation
-from ._batches import (
-    BatchFilter,
-    batch_reference,
-    first_move,
-    held,
-    input_costs,
-    scalar_bounds,
-    solve_plans,
-)
+from ._batches import BatchFilter, batch_reference, first_move, held, input_costs, solve_plans
+from ._bounds import scalar_bounds
 
 __all__ = ["INMPC"]
 
@@ -95,7 +88,7 @@ class INMPC:
         _checks.count("horizon", self.horizon)
         _checks.positive("change_weight", self.change_weight)
         _checks.non_negative("move_weight", self.move_weight)
-        scalar_bounds(self.input_bounds)
+        scalar_bounds("input_bounds", self.input_bounds)
         if not isinstance(self.filters, Sequence) or not all(
             hasattr(item, "start") for item in self.filters
         ):
@@ -116,7 +109,7 @@ class _Law:
 
     def __init__(self, settings: INMPC) -> None:
         self._settings = settings
-        self._bounds = scalar_bounds(settings.input_bounds)
+        self._bounds = scalar_bounds("input_bounds", settings.input_bounds)
         self._filters = [item.start() for item in settings.filters]
         self._input_costs = input_costs(
             settings.horizon, settings.change_weight, settings.move_weight

@@ -6,11 +6,9 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Bounds
-from .._errors import DivergenceError, InfeasibleError, SettingsError, SolverError
-from ..solvers._qp import solve_qp
-
-# What a squared unit of output beyond a softened bound costs, against a squared unit of error.
-_SOFT_WEIGHT = 1e4
+from .._errors import DivergenceError, InfeasibleError, SolverError
+from ..solvers._qp import solve_qp, solve_soft_qp
+from ._bounds import checked_move_bounds, require_softening, scalar_bounds
 
 
 class MovePlanner:
@@ -23,10 +21,10 @@ class MovePlanner:
         control_horizon: int | None,
         output_weight: float,
         move_weight: float,
-        input_bounds: Bounds | None,
-        move_bounds: Bounds | None,
-        output_bounds: Bounds | None,
-        fallback: str | None,
+        input_bounds: Bounds | None = None,
+        move_bounds: Bounds | None = None,
+        output_bounds: Bounds | None = None,
+        fallback: str | None = None,
     ) -> None:
         self.moves = _checks.control_horizon(control_horizon, _checks.count("horizon", horizon))
         ratio = _checks.non_negative("move_weight", move_weight) / _checks.positive(
@@ -34,16 +32,10 @@ class MovePlanner:
         )
         self._penalty = ratio * np.eye(self.moves)
         self._soften = _checks.choice("fallback", fallback, (None, "soften")) == "soften"
-        self._move, self._input, self._output = (
-            np.concatenate(_checks.bounds(name, value, 1)).tolist()
-            for name, value in (
-                ("move_bounds", move_bounds),
-                ("input_bounds", input_bounds),
-                ("output_bounds", output_bounds),
-            )
-        )
-        if not self._move[0] <= 0 <= self._move[1]:
-            raise SettingsError(f"move_bounds must allow the input to rest, unlike {move_bounds}.")
+        self._move = tuple(side.item() for side in checked_move_bounds(move_bounds, 1))
+        self._input = scalar_bounds("input_bounds", input_bounds)
+        self._output = scalar_bounds("output_bounds", output_bounds)
+        self._soft = [] if output_bounds is None else ["output_bounds"]
         self._bounded = np.isfinite([self._move, self._input, self._output]).any()
         # The rows of the QP's bounds: each move, each input that they add up to, each output.
         counts = [self.moves, self.moves, horizon]
@@ -67,38 +59,11 @@ class MovePlanner:
         try:
             move, fallback = solve_qp(H, f, rows, lower, upper)[0], ""
         except InfeasibleError:
-            self._explain(previous)
-            move, fallback = self._softened(H, f, rows, lower, upper), "soften"
-        # The solver meets its bounds to 1e-9; an actuator should see them met exactly.
+            require_softening(previous, self._input, self._move, self._soft, self._soften)
+            move, fallback = solve_soft_qp(H, f, rows, lower, upper, soft=len(G))[0], "soften"
+        # The solver meets its bounds up to rounding; an actuator should see them met exactly.
         move = min(max(float(move), self._move[0]), self._move[1])
         return min(max(previous + move, self._input[0]), self._input[1]), "optimal", fallback
-
-    def _explain(self, previous: float) -> None:
-        """Raise the error that names the cause, unless softening the outputs is the cure."""
-        if previous + self._move[1] < self._input[0] or previous + self._move[0] > self._input[1]:
-            raise InfeasibleError(
-                "the input lies further outside input_bounds than move_bounds can bring it back.",
-                "Start within the bounds, or allow larger moves.",
-            ) from None
-        if not self._soften:
-            raise InfeasibleError(
-                "no input within its bounds keeps the predicted output within output_bounds.",
-                'Widen the bounds, or pass fallback="soften".',
-            ) from None
-
-    def _softened(self, H: Array, f: Array, rows: Array, lower: Array, upper: Array) -> float:
-        """The first move when each predicted output may leave its bounds, at a high price."""
-        moves, horizon = self.moves, len(rows) - self.moves
-        cost = np.diag(np.full(moves + horizon, _SOFT_WEIGHT))
-        cost[:moves, :moves] = H
-        slack = np.eye(len(rows), horizon, -moves)
-        return solve_qp(
-            cost,
-            np.pad(f, (0, horizon)),
-            np.hstack([rows, slack]),
-            np.insert(lower, moves, np.full(horizon, -np.inf)),
-            np.insert(upper, moves, np.full(horizon, np.inf)),
-        )[0]
 
 
 def _unconstrained(H: Array, f: Array) -> float:

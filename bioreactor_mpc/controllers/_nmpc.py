@@ -13,9 +13,9 @@ from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import InfeasibleError, SettingsError
 from .._interfaces import Move, Observation
-from ..models._model import Model, require_model
+from ..models._model import Model
 from ..solvers._nlp import SOLVERS
-from ._planner import Planner
+from ._nmpc_planner import Planner
 from ._shooting import Task
 from ._targets import (
     EconomicTarget,
@@ -104,7 +104,7 @@ class NMPC:
     solver: str = "sqp"
 
     def __post_init__(self) -> None:
-        require_model(self.model)
+        _checks.instance("model", self.model, Model)
         _checks.positive("sample_time", self.sample_time)
         _checks.count("horizon", self.horizon)
         if self.blocks is not None and _checks.count("blocks", self.blocks) > self.horizon:
@@ -198,7 +198,7 @@ class _Law:
     def _belief(self, seen: Observation) -> tuple[Array, Array]:
         """The state and the parameters to predict from."""
         model = self._model
-        model._require_sizes(seen.measurement, seen.previous_input)
+        model._require_sizes(seen)
         if seen.estimate is not None:
             state = _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
             return state, model._values(seen.estimate.parameters)

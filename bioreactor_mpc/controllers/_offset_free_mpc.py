@@ -17,7 +17,9 @@ from .._interfaces import Move, Observation
 from ..estimators._disturbance_observer import DisturbanceObserver
 from ..models._systems import System
 from ..solvers._parametric_qp import ParametricQP
-from ._reach import NEAREST, Reach, fallbacks
+from ._bounds import checked_move_bounds, require_softening
+from ._fallbacks import allowed_fallbacks, also
+from ._reach import NEAREST, Reach
 
 __all__ = ["OffsetFreeMPC"]
 
@@ -83,7 +85,7 @@ class OffsetFreeMPC:
     fallback: str | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        fallbacks(self.fallback, "soften", NEAREST)
+        allowed_fallbacks(self.fallback, "soften", NEAREST)
         _ = self._problem
 
     @cached_property
@@ -99,12 +101,14 @@ class OffsetFreeMPC:
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
-        observe, solve = self.observer.start(), self._problem.start()
-        (u0, y0), allowed = self.observer._point, fallbacks(self.fallback, "soften", NEAREST)
+        observe, solve = self.observer.start(), self._problem.solve
+        u0, y0 = self.observer._point
+        allowed = allowed_fallbacks(self.fallback, "soften", NEAREST)
         inputs, moves, outputs, states = self._bounds
         steady = np.hstack([states, inputs - u0, outputs - y0])
         reach = Reach(self.observer, *steady, settle=NEAREST in allowed)
         limited = self.move_bounds is not None
+        soft = [n for n in ("output_bounds", "state_bounds") if getattr(self, n) is not None]
 
         def law(seen: Observation) -> Move:
             estimate, previous = observe(seen), seen.previous_input
@@ -113,10 +117,10 @@ class OffsetFreeMPC:
             try:
                 plan = solve(known)
             except InfeasibleError:
-                self._explain(previous, soften="soften" in allowed)
+                require_softening(previous, inputs, moves, soft, "soften" in allowed)
                 plan = self._problem.soften(known)
-                fallback = f"{fallback}, soften" if fallback else "soften"
-            # The solver meets its bounds to 1e-9; an actuator should see them met exactly.
+                fallback = also(fallback, "soften")
+            # The solver meets its bounds up to rounding; an actuator should see them met exactly.
             input = plan[: len(u0)] + u0
             if limited:
                 input = np.clip(input, *(previous + moves))
@@ -125,36 +129,17 @@ class OffsetFreeMPC:
 
         return law
 
-    def _explain(self, previous: Array, *, soften: bool) -> None:
-        """Raise the error that names the cause, unless softening is the cure."""
-        inputs, moves, _, _ = self._bounds
-        if ((previous + moves[1] < inputs[0]) | (previous + moves[0] > inputs[1])).any():
-            raise InfeasibleError(
-                "the input lies further outside input_bounds than move_bounds can bring it back.",
-                "Start within the bounds, or allow larger moves.",
-            ) from None
-        if not soften:
-            given = [n for n in ("output_bounds", "state_bounds") if getattr(self, n) is not None]
-            raise InfeasibleError(
-                f"no input within its bounds keeps the prediction within {' and '.join(given)}.",
-                'Widen the bounds, or pass fallback="soften".',
-            ) from None
-
     @cached_property
     def _bounds(self) -> tuple[Array, ...]:
         """Lower above upper, for the inputs, the moves, the outputs and the states."""
         outputs, inputs = self.observer.matrices[3].shape
-        sizes = {"input": inputs, "move": inputs, "output": outputs}
-        sizes["state"] = len(self.observer._model[0])
-        checked = tuple(
-            np.array(_checks.bounds(f"{name}_bounds", getattr(self, f"{name}_bounds"), size))
-            for name, size in sizes.items()
+        pairs = (
+            _checks.bounds("input_bounds", self.input_bounds, inputs),
+            checked_move_bounds(self.move_bounds, inputs),
+            _checks.bounds("output_bounds", self.output_bounds, outputs),
+            _checks.bounds("state_bounds", self.state_bounds, len(self.observer._model[0])),
         )
-        if (checked[1][0] > 0).any() or (checked[1][1] < 0).any():
-            raise SettingsError(
-                f"move_bounds must allow the input to rest, unlike {self.move_bounds}."
-            )
-        return checked
+        return tuple(np.array(pair) for pair in pairs)
 
     @cached_property
     def _problem(self) -> ParametricQP:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,12 @@ from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import SettingsError
 from .._interfaces import Move, Observation
+from ._bounds import checked_move_bounds
 
 __all__ = ["PI"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class PI:
     """One PI loop for each input.
 
@@ -56,7 +57,6 @@ class PI:
     2.0 1.0
     """
 
-    _: KW_ONLY
     gain: ArrayLike
     integral_time: ArrayLike
     sample_time: float
@@ -77,9 +77,7 @@ class PI:
         # Tracking faster than one sample would overshoot, and grow beyond twice that rate.
         tracking = np.minimum(reset, 1.0) * self.anti_windup
         lower, upper = _checks.bounds("input_bounds", self.input_bounds, loops)
-        fall, rise = _checks.bounds("move_bounds", self.move_bounds, loops)
-        if (fall > 0).any() or (rise < 0).any():
-            raise SettingsError(f"move_bounds must allow a move of zero: {self.move_bounds}.")
+        fall, rise = checked_move_bounds(self.move_bounds, loops)
         outputs = self._outputs(loops)
         integral = np.empty(0)
 

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from .. import _checks
 from .._checks import Array
 from .._errors import InfeasibleError
 from ..estimators._disturbance_observer import DisturbanceObserver
@@ -15,12 +12,6 @@ from ..solvers._qp import solve_qp
 NEAREST = "nearest-reachable"
 # The estimate of the disturbance overshoots after an upset, so one sample's verdict is not enough.
 _PATIENCE = 10
-
-
-def fallbacks(value: Any, *offer: str) -> set[str]:
-    """The names in a `fallback` setting: None, one name, or several."""
-    names = value if isinstance(value, list | tuple) else [value]
-    return {_checks.choice("fallback", name, (None, *offer)) for name in names}
 
 
 class Reach:

@@ -18,8 +18,9 @@ from ..estimators._disturbance_observer import DisturbanceObserver
 from ..models._interval import IntervalTransferFunction
 from ..models._systems import System, sampled
 from ..solvers._sdp import ACCURACY
+from ._fallbacks import allowed_fallbacks, also
 from ._lmi import Certificate, RobustProblem
-from ._reach import NEAREST, Reach, fallbacks
+from ._reach import NEAREST, Reach
 
 __all__ = ["RobustMPC"]
 
@@ -104,7 +105,7 @@ class RobustMPC:
     fallback: str | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        fallbacks(self.fallback, "last-gain", NEAREST)
+        allowed_fallbacks(self.fallback, "last-gain", NEAREST)
         _checks.choice("form", self.form, ("huang", "kothare"))
         _checks.choice("solver", self.solver, ACCURACY)
         _checks.positive("saturation_weight", self.saturation_weight)
@@ -163,7 +164,8 @@ class RobustMPC:
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
         observe, problem = self.observer.start(), self._problem()
-        (u0, y0), allowed = self.observer._point, fallbacks(self.fallback, "last-gain", NEAREST)
+        u0, y0 = self.observer._point
+        allowed = allowed_fallbacks(self.fallback, "last-gain", NEAREST)
         inputs, outputs = self._bounds
         states = len(self.observer._model[0])
         shift = self.observer.matrices[2][:, states:]
@@ -190,13 +192,11 @@ class RobustMPC:
                     if gain is None or "last-gain" not in allowed:
                         raise
                     status = "infeasible" if isinstance(error, InfeasibleError) else "uncertified"
-                    fallback = f"{fallback}, last-gain" if fallback else "last-gain"
+                    fallback = also(fallback, "last-gain")
                 else:
                     gain, status = found.gain, "optimal"
-                    record["cost_bound"], record["contraction"] = (
-                        found.cost_bound,
-                        found.contraction,
-                    )
+                    record["cost_bound"] = found.cost_bound
+                    record["contraction"] = found.contraction
                     record["working_set"] = len(found.working_set)
             sums = {f"error_sum{n + 1}": value for n, value in enumerate(errors.tolist())}
             return Move(

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dtbtrs
 
 from .._checks import Array
 from ..models._model import Model
-from ..models._sampled import runge_kutta
+from ..models._runge_kutta import runge_kutta
 from ..solvers._buffers import Buffered
 from ..solvers._nlp import Program
 from ..solvers._sqp import Point

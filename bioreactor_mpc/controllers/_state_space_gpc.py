@@ -94,10 +94,6 @@ class StateSpaceGPC:
             control_horizon=self.control_horizon,
             output_weight=self.output_weight,
             move_weight=self.move_weight,
-            input_bounds=None,
-            move_bounds=None,
-            output_bounds=None,
-            fallback=None,
         )
 
     @cached_property

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array, Bounds
-from .._errors import SettingsError
-from ..models._model import Model, require_model
-from ..models._sampled import Substeps, runge_kutta
+from .._errors import SettingsError, SolverError
+from ..models._model import Model
+from ..models._runge_kutta import Substeps, runge_kutta
 from ..solvers._buffers import Buffered
 from ..solvers._nlp import SOLVERS, Program
 
@@ -62,7 +62,7 @@ class Target:
     solver: str = "sqp"
 
     def __post_init__(self) -> None:
-        require_model(self.model)
+        _checks.instance("model", self.model, Model)
         checked_point("guess", self.guess, self.model)
         _checks.choice("solver", self.solver, SOLVERS)
         if self.lookahead is not None:
@@ -193,11 +193,19 @@ class TargetSearch:
 
         while path() is None:
             pass
-        while True:
+        # A search may profit from the integration's own error, and then does so again however
+        # many substeps it is given, at twice the cost each time.
+        most = max(64, 4 * self._substeps.count)
+        while self._substeps.count <= most:
             program = model._built(_dynamic_program, *settings, self._substeps.count)[0]
             held = self._minimum(program, held, data)
             if (states := path()) is not None:
                 return OperatingPoint(states[-1], held)
+        raise SolverError(
+            f"the search for a target keeps ending at inputs, such as {held.round(4).tolist()}, "
+            "under which the model cannot be predicted accurately.",
+            "Bound the inputs to where the model holds, or shorten lookahead.",
+        )
 
     def _minimum(self, program: Program, start: Array, data: Array) -> Array:
         solver = self._target.solver

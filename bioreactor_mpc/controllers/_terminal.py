@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import SettingsError, SolverError
-from ..models._model import Model, require_model
+from ..models._model import Model
 from ..solvers._buffers import Buffered
 from ..solvers._nlp import Program
 
@@ -107,7 +107,7 @@ def terminal_ingredients(
     (array([[16.5926, 11.5926],
            [11.5926, 16.5926]]), 0.73)
     """
-    require_model(model)
+    _checks.instance("model", model, Model)
     x, u, p = model._point(state, input)
     design = Design(model, state_weight, input_weight, input_bounds, decay_fraction, region)
     design.require_centre(x, u)

@@ -13,7 +13,7 @@ from .._checks import Array, Bounds
 from .._errors import SettingsError, SolverError
 from .._interfaces import Estimate, Observation
 from ..models._model import Model
-from ..models._sampled import Substeps, runge_kutta
+from ..models._runge_kutta import Substeps, runge_kutta
 from ..solvers._buffers import Buffered
 from ..solvers._sqp import Point, minimise
 from ._ekf import EKF, diverged
@@ -95,7 +95,7 @@ class _Window:
         self._beliefs: list[Array] = []  # one more than data: the first is where the fit starts
 
     def __call__(self, seen: Observation) -> Estimate:
-        self._model._require_sizes(seen.measurement, seen.previous_input)
+        self._model._require_sizes(seen)
         sample = (seen.previous_input, seen.measurement)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])

@@ -15,6 +15,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
 from .._interfaces import Estimate, Observation
+from ..models._agreement import require_sizes
 from ..models._systems import System, operating_values, sampled
 
 __all__ = ["DisturbanceObserver"]
@@ -125,11 +126,7 @@ class DisturbanceObserver:
 
     def _at_rest(self, seen: Observation) -> Array:
         A, B, C, D = self.matrices
-        if D.shape != (len(seen.measurement), len(seen.previous_input)):
-            raise SettingsError(
-                f"plant has {len(seen.previous_input)} input(s) and {len(seen.measurement)} "
-                f"output(s), but system has {D.shape[1]} and {D.shape[0]}."
-            )
+        require_sizes(seen, "system", D.shape[1], D.shape[0])
         u, y = seen.previous_input - self._point[0], seen.measurement - self._point[1]
         balances = np.vstack([np.eye(len(A)) - A, C])
         return np.linalg.lstsq(balances, np.concatenate([B @ u, y - D @ u]), rcond=None)[0]

@@ -12,7 +12,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError
 from .._interfaces import Estimate, Observation
-from ..models._model import Model, require_model
+from ..models._model import Model
 
 __all__ = ["EKF"]
 
@@ -60,7 +60,7 @@ class EKF:
     initial_covariance: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        require_model(self.model)
+        _checks.instance("model", self.model, Model)
         _checks.positive("sample_time", self.sample_time)
         self._tuning()
 
@@ -74,7 +74,7 @@ class EKF:
 
         def update(seen: Observation) -> Estimate:
             nonlocal state, prior, P
-            model._require_sizes(seen.measurement, seen.previous_input)
+            model._require_sizes(seen)
             held = seen.previous_input
             with np.errstate(all="ignore"):
                 if prior is None:

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ._agreement import require_sample_time
 
 __all__ = ["IntervalTransferFunction"]
 
@@ -142,10 +143,7 @@ class IntervalTransferFunction:
             A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         if not self.nominal.isdtime(strict=True):
             return _hold(A, B, C, D, sample_time, self.delay)
-        if self.nominal.dt is not True and not math.isclose(self.nominal.dt, sample_time):
-            raise SettingsError(
-                f"sample_time is {sample_time:g}, but the system is sampled at {self.nominal.dt:g}."
-            )
+        require_sample_time(self.nominal, sample_time)
         return A, B, C, D
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array
 from .._errors import SettingsError
-from ._model import _names
+from ._model import checked_names
 from ._systems import System, operating_values, sampled
 
 __all__ = ["LinearPlant"]
@@ -63,13 +63,13 @@ class LinearPlant:
         outputs, inputs = matrices[3].shape
         for name, letter, count in (("inputs", "u", inputs), ("outputs", "y", outputs)):
             default = [f"{letter}{n + 1}" for n in range(count)] if count > 1 else [letter]
-            names = _names(name, getattr(self, name) or default)
+            names = checked_names(name, getattr(self, name) or default)
             if len(names) != count:
                 raise SettingsError(f"{name} must hold {count} name(s), not {names}.")
             object.__setattr__(self, name, names)
         object.__setattr__(self, "_matrices", matrices)
         object.__setattr__(self, "_point", operating_values(self.operating_point, inputs, outputs))
-        _names("states, inputs and outputs", (*self.states, *self.inputs, *self.outputs))
+        checked_names("states, inputs and outputs", (*self.states, *self.inputs, *self.outputs))
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -16,8 +17,10 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, SettingsError
+from .._interfaces import Observation
 from ..solvers._buffers import Buffered
 from ..solvers._roots import find_root
+from ._agreement import require_sizes
 
 __all__ = ["Model"]
 
@@ -70,19 +73,21 @@ class Model:
     _tolerance: ClassVar[float] = 1e-10  # of the plant's integrator
 
     def __post_init__(self) -> None:
-        states = _names("states", self.states)
+        states = checked_names("states", self.states)
         if not isinstance(self.parameters, Mapping):
             raise SettingsError(f"parameters must map names to values, not {self.parameters!r}.")
         cleaned = {
             "states": states,
-            "inputs": _names("inputs", self.inputs),
-            "outputs": _names("outputs", self.outputs or states),
+            "inputs": checked_names("inputs", self.inputs),
+            "outputs": checked_names("outputs", self.outputs or states),
             "parameters": {k: _checks.finite(k, v) for k, v in self.parameters.items()},
             "units": dict(self.units),
         }
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
-        _names("states, inputs and parameters", (*self.states, *self.inputs, *self.parameters))
+        checked_names(
+            "states, inputs and parameters", (*self.states, *self.inputs, *self.parameters)
+        )
         _ = self._functions  # Trace now, so that a slip in the equations is reported here.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,7 +101,7 @@ class Model:
 
     def with_outputs(self, *names: str) -> Model:
         """The same model with other measurements."""
-        return replace(self, outputs=_names("outputs", names))
+        return replace(self, outputs=checked_names("outputs", names))
 
     def rates(self, state: ArrayLike, input: ArrayLike) -> Array:
         """The time derivative of the state, at the nominal parameters."""
@@ -120,13 +125,17 @@ class Model:
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `input` and `parameters` have been held for `duration`."""
         held = np.concatenate([input, parameters, [duration]])
-        try:
+        with suppress(RuntimeError):
             return self._integrator(x0=state, p=held)["xf"].full().ravel()
+        # CasADi reports Ctrl-C as a failure too, but only a true failure happens twice.
+        try:
+            self._integrator(x0=state, p=held)
         except RuntimeError:
             raise DivergenceError(
                 "the model's equations cannot be integrated over this sample.",
                 "A state has probably left the range in which they hold: bound the inputs.",
             ) from None
+        raise KeyboardInterrupt
 
     def measure(self, state: Array, input: Array, parameters: Array) -> Array:
         """The outputs at `state`, while `input` is still held."""
@@ -151,13 +160,8 @@ class Model:
         _checks.known("parameters", estimates, self.parameters)
         return np.array([*{**self.parameters, **estimates}.values()], dtype=float)
 
-    def _require_sizes(self, outputs: Array, inputs: Array) -> None:
-        """Refuse to estimate or control a plant of another size."""
-        if len(outputs) != len(self.outputs) or len(inputs) != len(self.inputs):
-            raise SettingsError(
-                f"model has {len(self.inputs)} input(s) and {len(self.outputs)} output(s), "
-                f"but the plant has {len(inputs)} and {len(outputs)}."
-            )
+    def _require_sizes(self, seen: Observation) -> None:
+        require_sizes(seen, "model", len(self.inputs), len(self.outputs))
 
     def _built(self, build: Callable[..., _Built], *settings: Any) -> _Built:
         """``build(self, *settings)``, made once and then shared by every run on this model."""
@@ -250,12 +254,7 @@ class Model:
         return ca.integrator("plant", "cvodes", problem, 0.0, 1.0, options)
 
 
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise SettingsError(f"model must be a Model, not {type(model).__name__}.")
-
-
-def _names(what: str, names: Sequence[str]) -> tuple[str, ...]:
+def checked_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
     if isinstance(names, str) or not names or not all(isinstance(name, str) for name in names):
         raise SettingsError(f"{what} must be a list of names, not {names!r}.")
     listed = tuple(names)

@@ -14,6 +14,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ._agreement import require_sample_time
 from ._interval import IntervalTransferFunction
 
 #: A python-control transfer function or state space, or an `IntervalTransferFunction`.
@@ -32,20 +33,30 @@ def sampled(system: System, sample_time: float) -> tuple[Array, Array, Array, Ar
             f"system must be a python-control transfer function or state space, not {system!r}."
         )
     try:
-        space = control.ss(system)
+        space = _state_space(system)
     except (ValueError, NotImplementedError) as error:
         raise SettingsError(f"system has no state-space form: {error}") from None
     for matrix in (space.A, space.B, space.C, space.D):
         _checks.array("system", matrix)
     if space.isdtime(strict=True):
-        if space.dt is not True and not math.isclose(space.dt, sample_time):
-            raise SettingsError(
-                f"sample_time is {sample_time:g}, but the system is sampled at {space.dt:g}."
-            )
+        require_sample_time(space, sample_time)
     elif space.nstates:
         space = space.sample(sample_time, method="zoh")
     A, B, C, D = (np.array(matrix, dtype=float) for matrix in (space.A, space.B, space.C, space.D))
     return A, B, C, D
+
+
+def _state_space(system: Any) -> Any:
+    import control
+
+    if not (isinstance(system, control.TransferFunction) and system.issiso()):
+        return control.ss(system)
+    # SciPy drops leading coefficients below 1e-14, which in small units are real. Scaling by a
+    # power of two keeps them, and rounds nothing.
+    numerator, denominator = system.num[0][0], system.den[0][0]
+    unit = 2.0 ** min(math.frexp(numerator[0] / denominator[0])[1], 0)
+    space = control.ss(control.tf(numerator / unit, denominator, system.dt))
+    return control.ss(space.A, space.B, space.C * unit, space.D * unit, space.dt)
 
 
 def polynomials(system: System, sample_time: float) -> tuple[Array, Array]:

@@ -72,6 +72,9 @@ class Program:
         bounds = {"lbx": lower[:size], "ubx": upper[:size], "lbg": lower[size:]}
         answer = solver(x0=start, p=parameters, ubg=upper[size:], **bounds)
         status = solver.stats()["return_status"]
+        if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+            # CasADi turns Ctrl-C into one of these. As a SolverError it would be retried.
+            raise KeyboardInterrupt
         if status == "Infeasible_Problem_Detected":
             raise InfeasibleError(f"no {what} was found within the bounds.", "Widen the bounds.")
         values = np.concatenate([answer["x"].full().ravel(), answer["g"].full().ravel()])

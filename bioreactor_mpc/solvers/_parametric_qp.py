@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._checks import Array
-from ._qp import solve_qp
-
-# What a squared unit beyond a softened bound costs, against the stiffest variable's effect on it.
-_SOFT_WEIGHT = 1e4
+from ._qp import QP, solve_soft_qp
 
 
 class ParametricQP:
@@ -31,39 +26,25 @@ class ParametricQP:
         self._A = np.ascontiguousarray(rows[:, :size])
         self._shift = np.pad(rows[:, size:], ((size, 0), (0, 0)))
         self._lower, self._upper = bounds
-        self._soft = soft
+        self._soft, self._qp = soft, QP(self._H, self._A)
         best = -np.linalg.solve(self._H, self._F)
         self._unconstrained = np.vstack([best, self._A @ best]) + self._shift
 
-    def start(self) -> Callable[[Array], Array]:
-        """A function from the parameters to the checked z."""
-        size = len(self._H)
-
-        def solve(parameters: Array) -> Array:
-            # A convex problem's free minimum is its answer whenever it meets the bounds.
-            values = self._unconstrained @ parameters
-            if ((self._lower <= values) & (values <= self._upper)).all():
-                return values[:size]
-            shift = self._shift @ parameters
-            return solve_qp(
-                self._H, self._F @ parameters, self._A, self._lower - shift, self._upper - shift
-            )
-
-        return solve
+    def solve(self, parameters: Array) -> Array:
+        """The checked z."""
+        # A convex problem's free minimum is its answer whenever it meets the bounds.
+        values = self._unconstrained @ parameters
+        if ((self._lower <= values) & (values <= self._upper)).all():
+            return values[: len(self._H)]
+        shift = self._shift @ parameters
+        return self._qp.solve(self._F @ parameters, self._lower - shift, self._upper - shift)
 
     def soften(self, parameters: Array) -> Array:
         """The z for which the soft rows may leave their bounds, at a high price."""
-        size, soft, rows = len(self._H), self._soft, len(self._A)
-        # Slack is counted in units of the largest effect that z has on a soft row.
-        unit = np.abs(self._A[rows - soft :]).max() or 1.0
-        slack = np.eye(rows, soft, soft - rows) * unit / np.sqrt(_SOFT_WEIGHT)
-        H = np.eye(size + soft)
-        H[:size, :size] = self._H
+        # The stiffest variable has curvature 1, so the unit is the largest effect on a soft row.
+        unit = np.abs(self._A[len(self._A) - self._soft :]).max(initial=0.0) or 1.0
         shift = self._shift @ parameters
-        return solve_qp(
-            H,
-            np.pad(self._F @ parameters, (0, soft)),
-            np.hstack([self._A, slack]),
-            np.insert(self._lower - shift, size, np.full(soft, -np.inf)),
-            np.insert(self._upper - shift, size, np.full(soft, np.inf)),
-        )[:size]
+        bounds = self._lower - shift, self._upper - shift
+        return solve_soft_qp(
+            self._H, self._F @ parameters, self._A, *bounds, soft=self._soft, unit=unit
+        )

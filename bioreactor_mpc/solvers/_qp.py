@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import daqp
 import numpy as np
 
@@ -15,55 +17,125 @@ _REASONS = {
     -4: "it reached its iteration limit",
     -5: "the cost is not convex",
 }
-_UNBOUNDED = 1e30  # DAQP's infinity
+UNBOUNDED = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-6
+_SOFT_WEIGHT = 1e4  # the price of a squared unit beyond a softened bound
+_ADVICE = "Raise the weight on the moves, or shorten the horizon if the model is unstable."
+
+
+class QP:
+    """Minimises ``x' H x / 2 + f' x`` subject to ``lower <= [x; A x] <= upper``.
+
+    DAQP's tolerances are absolute. So each variable, each row and the whole answer are brought to
+    size 1 first, and the units of the problem decide neither the answer nor its check.
+    """
+
+    def __init__(self, H: Array, A: Array) -> None:
+        if not math.isfinite(H.sum() + A.sum()):
+            raise _not_finite()
+        curvature = H.diagonal()
+        self._scale = np.where(curvature > 0, curvature, max(curvature.max(), 0) or 1.0) ** -0.5
+        self._H = np.ascontiguousarray(H * self._scale * self._scale[:, None])
+        rows = A * self._scale
+        norms = np.abs(rows).max(axis=1)
+        # A row that no variable reaches, such as an output within the dead time, is met or not.
+        self._idle = len(H) + np.flatnonzero(norms == 0)
+        norms[norms == 0] = 1.0
+        self._A = np.ascontiguousarray(rows / norms[:, None])
+        self._units = np.concatenate([self._scale, norms])
+
+    def solve(self, f: Array, lower: Array, upper: Array) -> Array:
+        """The checked x. The bounds have one entry for each variable, then one for each row.
+
+        Raises
+        ------
+        InfeasibleError
+            If no x meets the bounds. Callers that know why say so in an error of their own.
+        SolverError
+            If the solver stops early, or its answer is not feasible and stationary.
+        """
+        if not (lower <= upper).all():
+            if (lower > upper).any():
+                raise InfeasibleError("the constraints contradict each other.", "Widen the bounds.")
+            raise _not_finite()
+        f, lower, upper = f * self._scale, lower / self._units, upper / self._units
+        if len(self._idle):
+            if max(lower[self._idle].max(), -upper[self._idle].min()) > 1e-9:
+                raise _infeasible()
+            lower[self._idle], upper[self._idle] = -np.inf, np.inf
+        # Either the slope or a bound that excludes zero sets the size of the answer.
+        size = max(np.abs(f).max(), lower.max(), -upper.min())
+        if not size < math.inf:
+            raise _not_finite()
+        if size < 1e-200:
+            return np.zeros(len(f))
+        with np.errstate(over="ignore"):
+            lower, upper = np.maximum(lower / size, -UNBOUNDED), np.minimum(upper / size, UNBOUNDED)
+        return self._scaled(f / size, lower, upper) * (size * self._scale)
+
+    def _scaled(self, f: Array, lower: Array, upper: Array) -> Array:
+        H, A, count = self._H, self._A, len(f)
+        x, _, flag, info = daqp.solve(H, f, A, upper, lower, primal_tol=1e-11)
+        if flag == _INFEASIBLE:
+            # Rounding can look the same to DAQP, and one point within the bounds shows that it did.
+            if self._excess(np.clip(0.0, lower[:count], upper[:count]), lower, upper) > 0:
+                raise _infeasible()
+            raise ill_conditioned()
+        if flag != 1:
+            reason = _REASONS.get(flag, f"flag {flag}")
+            raise SolverError(f"the QP solver failed: {reason}.", _ADVICE)
+        excess, multipliers, curvature = self._excess(x, lower, upper), info["lam"], H @ x
+        gradient = curvature + f + multipliers[:count] + multipliers[count:] @ A
+        slope = np.abs(gradient).max() / (1 + np.abs(curvature).max())
+        if not (excess <= _TOLERANCE and slope <= _TOLERANCE):
+            raise SolverError(
+                f"the QP solver's answer fails its check (constraints off by "
+                f"{max(excess, 0):.1e}, gradient {slope:.1e}).",
+                _ADVICE,
+            )
+        return x
+
+    def _excess(self, x: Array, lower: Array, upper: Array) -> float:
+        values = np.concatenate([x, self._A @ x])
+        return (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
 
 
 def solve_qp(H: Array, f: Array, A: Array, lower: Array, upper: Array) -> Array:
-    """Minimise ``x' H x / 2 + f' x`` subject to ``lower <= [x; A x] <= upper``.
+    """The answer to a `QP` that is solved only once."""
+    return QP(H, A).solve(f, lower, upper)
 
-    The bounds have one entry for each variable and then one for each row of `A`.
 
-    Raises
-    ------
-    InfeasibleError
-        If no x meets the bounds. Callers that know why say so in an error of their own.
-    SolverError
-        If the solver stops early, or its answer is not feasible and stationary.
-    """
-    if not np.isfinite(H.sum() + f.sum() + A.sum()) or not (lower <= upper).all():
-        if (lower > upper).any():
-            raise InfeasibleError("the constraints contradict each other.", "Widen the bounds.")
-        raise SolverError(
-            "the quadratic program holds numbers that are not finite.",
-            "The prediction has diverged: shorten the horizon or check the model.",
-        )
-    # DAQP's tolerances are absolute, so the cost is brought to size 1.
-    scale = H.diagonal().max() or 1.0
-    H, f = np.ascontiguousarray(H / scale), f / scale
-    x, _, flag, info = daqp.solve(
-        H,
-        f,
-        np.ascontiguousarray(A),
-        np.minimum(upper, _UNBOUNDED),
-        np.maximum(lower, -_UNBOUNDED),
-        primal_tol=1e-9,
+def solve_soft_qp(
+    H: Array, f: Array, A: Array, lower: Array, upper: Array, *, soft: int, unit: float = 1.0
+) -> Array:
+    """The same, where the last `soft` rows may leave their bounds at a high price for a `unit`."""
+    size = len(H)
+    cost = np.diag(np.full(size + soft, _SOFT_WEIGHT))
+    cost[:size, :size] = H
+    try:
+        return solve_qp(
+            cost,
+            np.pad(f, (0, soft)),
+            np.hstack([A, unit * np.eye(len(A), soft, soft - len(A))]),
+            np.insert(lower, size, np.full(soft, -np.inf)),
+            np.insert(upper, size, np.full(soft, np.inf)),
+        )[:size]
+    except InfeasibleError:
+        # Callers soften only when the other rows can be met, so wider bounds would be no cure.
+        raise ill_conditioned() from None
+
+
+def ill_conditioned() -> SolverError:
+    """The error for a problem that is known to be feasible, although DAQP says otherwise."""
+    return SolverError("the QP solver failed: the problem is too ill-conditioned.", _ADVICE)
+
+
+def _infeasible() -> InfeasibleError:
+    return InfeasibleError("no input meets all the constraints.", "Widen the bounds.")
+
+
+def _not_finite() -> SolverError:
+    return SolverError(
+        "the quadratic program holds numbers that are not finite.",
+        "The prediction has diverged: shorten the horizon or check the model.",
     )
-    if flag == _INFEASIBLE:
-        raise InfeasibleError("no input meets all the constraints.", "Widen the bounds.")
-    advice = "Raise the weight on the moves, which makes the problem better conditioned."
-    if flag != 1:
-        raise SolverError(f"the QP solver failed: {_REASONS.get(flag, f'flag {flag}')}.", advice)
-    values = np.concatenate([x, A @ x])
-    excess = (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
-    multipliers = info["lam"]
-    curvature = H @ x
-    gradient = curvature + f + multipliers[: len(x)] + multipliers[len(x) :] @ A
-    slope = np.abs(gradient).max() / (1 + np.abs(f).max() + np.abs(curvature).max())
-    if not (excess <= _TOLERANCE and slope <= _TOLERANCE):
-        raise SolverError(
-            f"the QP solver's answer fails its check (constraints off by {max(excess, 0):.1e}, "
-            f"gradient {slope:.1e}).",
-            advice,
-        )
-    return x

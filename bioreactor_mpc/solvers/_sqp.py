@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .._checks import Array
+from ._qp import UNBOUNDED
 
-_UNBOUNDED = 1e30  # DAQP's infinity
 _EQUALITY = 5  # DAQP's mark for one
 _NONE = np.empty(0)
 
@@ -150,8 +150,8 @@ def _step(
     if length == 0:
         return np.zeros(size), np.zeros(len(norms))
     stretch = stretch * length
-    above = np.minimum((upper - here) / stretch, _UNBOUNDED)
-    below = np.maximum((lower - here) / stretch, -_UNBOUNDED)
+    above = np.minimum((upper - here) / stretch, UNBOUNDED)
+    below = np.maximum((lower - here) / stretch, -UNBOUNDED)
     step, _, flag, info = daqp.solve(H, f / length, A, above, below, sense, primal_tol=1e-11)
     if flag != 1:
         return None

@@ -194,7 +194,7 @@ def test_what_the_loop_lacks_is_named():
         run(replace(FERMENTER, model=fermenter()), STEADY.state, 1)
     with pytest.raises(SettingsError, match="reference is missing"):
         run(replace(FERMENTER, target=OffsetFreeTarget(PLANT, guess=STEADY)), STEADY.state, 1)
-    with pytest.raises(SettingsError, match="but the plant has"):
+    with pytest.raises(SettingsError, match="but model has"):
         simulate(PLANT, SADDLE, duration=1, initial_state=1, initial_input=0)
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
-from bioreactor_mpc import InfeasibleError, SettingsError
+from bioreactor_mpc import InfeasibleError, SettingsError, SolverError
 from bioreactor_mpc.controllers import EconomicTarget, OffsetFreeTarget, OperatingPoint
 from bioreactor_mpc.models import Model, fermenter
 
@@ -97,3 +97,12 @@ def test_a_model_with_no_steady_state_in_bounds_is_an_error():
 def test_bad_settings_are_refused(change, message):
     with pytest.raises(SettingsError, match=message):
         EconomicTarget(PLANT, **SETTINGS | {"profit": lambda P: P} | change)
+
+
+def test_a_search_that_chases_the_error_of_the_integration_is_stopped():
+    # With no bounds, a negative feed drives S to a pole of the growth rate.
+    guess = OperatingPoint([7.29, 5.17, 24.9], [0.164, 23.4])
+    model = fermenter(cell_yield=0.1)
+    target = EconomicTarget(model, guess=guess, profit=lambda D, P: D * P, lookahead=1)
+    with pytest.raises(SolverError, match="cannot be predicted accurately"):
+        target.solve(state=[2.22024033, 0.40589288, 18.86777747])

@@ -170,5 +170,5 @@ def test_bad_settings_are_refused(change, message):
 
 
 def test_a_plant_of_another_size_is_refused():
-    with pytest.raises(SettingsError, match="1 output"):
+    with pytest.raises(SettingsError, match="but model has 2 and 1"):
         run(EKF(PLANT.with_outputs("X"), **TUNING | {"measurement_covariance": 1}))

@@ -58,3 +58,13 @@ def test_a_controller_with_another_sample_time_is_refused():
     plant, step = LinearPlant(LAG, sample_time=1), OpenLoop(1, sample_time=2)
     with pytest.raises(SettingsError, match="sample_time differs"):
         simulate(plant, step, duration=4, initial_state=0, initial_input=0)
+
+
+def test_a_gain_in_tiny_units_keeps_its_zero():
+    def response(gain):
+        plant = LinearPlant(control.tf([-gain, gain], [1, 2, 1]), sample_time=0.5)
+        step = OpenLoop(1, sample_time=0.5)
+        return simulate(plant, step, duration=4, initial_state=0, initial_input=0)["y"]
+
+    t = np.arange(8) / 2
+    assert response(1e-15) * 1e15 == pytest.approx(1 - (1 + 2 * t) * np.exp(-t))

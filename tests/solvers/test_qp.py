@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bioreactor_mpc import InfeasibleError, SolverError
-from bioreactor_mpc.solvers._qp import solve_qp
+from bioreactor_mpc.solvers._qp import solve_qp, solve_soft_qp
 
 BOX = (np.eye(2), np.array([-3.0, 0.0]), np.ones((1, 2)), np.full(3, -1.0), np.ones(3))
 
@@ -37,3 +37,34 @@ def test_a_wrong_answer_from_the_solver_is_not_passed_on(monkeypatch, answer, fl
     monkeypatch.setattr(daqp, "solve", lambda *args, **options: reply)
     with pytest.raises(SolverError):
         solve_qp(*BOX)
+
+
+@pytest.mark.parametrize("rows", [0, 4])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_units_of_the_variables_and_rows_do_not_change_the_answer(seed, rows):
+    random = np.random.default_rng(seed)
+    root, A, f = random.normal(size=(8, 5)), random.normal(size=(rows, 5)), random.normal(size=5)
+    H, limit = root.T @ root, np.full(5 + rows, 0.1)
+    units = 10.0 ** random.uniform(-9, 9, 5 + rows)
+    x, y = units[:5], units[5:, None]
+    scaled = solve_qp(H / np.outer(x, x), f / x, y * A / x, -limit * units, limit * units)
+    assert scaled / x == pytest.approx(solve_qp(H, f, A, -limit, limit), abs=1e-9)
+
+
+def test_a_problem_with_an_evident_solution_is_never_called_infeasible(monkeypatch):
+    monkeypatch.setattr(daqp, "solve", lambda *args, **options: (np.zeros(2), 0.0, -1, {}))
+    with pytest.raises(SolverError, match="ill-conditioned"):
+        solve_qp(np.eye(2), np.zeros(2), np.empty((0, 2)), np.ones(2), np.full(2, 2.0))
+
+
+def test_a_row_that_no_variable_reaches_is_met_or_not():
+    H, f, _, lower, upper = BOX
+    assert solve_qp(H, f, np.zeros((1, 2)), lower, upper) == pytest.approx([1, 0])
+    with pytest.raises(InfeasibleError):
+        solve_qp(H, f, np.zeros((1, 2)), np.array([-1, -1, 0.5]), upper)
+
+
+def test_a_soft_row_gives_way_and_a_hard_bound_does_not():
+    H, f, A, _, _ = BOX
+    lower, upper = np.array([0.0, 0, 3]), np.array([1.0, 1, 4])
+    assert solve_soft_qp(H, f, A, lower, upper, soft=1) == pytest.approx([1, 1])

@@ -38,7 +38,7 @@ class Substeps:
     def __init__(self, model: Model, duration: float) -> None:
         self.count = 1
         self._model, self._duration = model, duration
-        self._checks = 0
+        self._accepted = 0
 
     def settle(self, states: Array, inputs: Array, parameters: Array) -> bool:
         """Raise `count` until it is accurate from these states, and say whether it rose."""
@@ -55,8 +55,8 @@ class Substeps:
         if not self._accurate(self.count, states, inputs, parameters):
             self._double()
             return True
-        self._checks += 1
-        due = self.count > 1 and self._checks % _PATIENCE == 0
+        self._accepted += 1
+        due = self.count > 1 and self._accepted % _PATIENCE == 0
         if due and self._accurate(self.count // 2, states, inputs, parameters, margin=0.3):
             self.count //= 2
         return False

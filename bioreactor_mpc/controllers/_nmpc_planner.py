@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import SolverError
 from ..models._model import Model
-from ..models._sampled import Substeps
+from ..models._runge_kutta import Substeps
 from ..solvers._sqp import minimise
 from ._shooting import Plan, Shooting, Task, block_of
 
