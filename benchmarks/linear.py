@@ -110,7 +110,7 @@ def compare() -> list[dict]:
 
 def record() -> list[dict]:
     mpc = STUDY.controller("MPC")
-    saturated = float(np.isclose(np.abs(_loop(mpc)["u"]), STUDY.input_bounds[1]).mean())
+    saturated = float(np.isclose(np.abs(_loop(mpc)["u"]), STUDY.input_bounds()[1]).mean())
     longer = STUDY.controller("MPC", horizon=10 * mpc.horizon)
     short, long = (best_ms(partial(_loop, mpc, n), 3)[0] for n in (160, 1600))
     return [

@@ -57,7 +57,7 @@ def compare() -> list[dict]:
     for step in STEPS:
         state = np.array([[run[name][step]] for name in STATE])
         size = np.linalg.norm(state)
-        x.value, limit.value = state / size, np.array([[STUDY.input_bounds[1] / size]]) ** 2
+        x.value, limit.value = state / size, np.array([[STUDY.input_bounds()[1] / size]]) ** 2
         ms, gamma = best_ms(partial(problem.solve, solver=cp.CLARABEL, warm_start=True), 1)
         times.append(ms)
         gaps.append(abs(run["cost_bound"][step] / (gamma * size**2) - 1))

@@ -109,9 +109,9 @@ def test_our_values_where_we_differ(study):
     assert ends == pytest.approx([0.073, 0.47, 0.36, 0.19], rel=0.2)
 
 
-def test_the_verdicts_on_instability_can_go_the_papers_way(study):
+def test_the_verdicts_can_go_either_way(study):
     assert study.variant(seeds=1, buffer_strength=0.01).claims("I6")[0].verdict != "differs"
-    assert study.variant(seeds=1, inmpc_weights=(1e4, 0)).claims("I8")[0].verdict != "differs"
+    assert study.variant(seeds=1, inmpc_weights=(1e8, 0)).claims("I8")[0].verdict == "differs"
     assert study.variant(seeds=1, inmpc_weights=(1e7, 0)).claims("I7")[0].verdict == "differs"
 
 

@@ -93,7 +93,7 @@ def _closed_loop(study: Cascade, *, step: int) -> Figure:
                 curves("u", "stairs"),
                 xlabel="time (h)",
                 ylabel="reflux ratio u",
-                bounds=study.input_bounds,
+                bounds=study.input_bounds(),
             ),
         ]
     )

@@ -64,7 +64,6 @@ class Cascade(Study[Scenario]):
         """The trial on our stand-in for the nonlinear plant, behind claims C2 and C11."""
         return CarrouselTrial(self)
 
-    @property
     def input_bounds(self) -> tuple[float, float]:
         """The limits on ``u``, as deviations."""
         lower, upper = (
@@ -85,7 +84,10 @@ class Cascade(Study[Scenario]):
         s = self.scenario
         shared = {"system": self.family, "sample_time": s.sample_time}
         weights = {"output_weight": s.output_weight, "move_weight": s.move_weight}
-        bounded = {"input_bounds": self.input_bounds, "observer_poles": OBSERVER_POLES[s.observer]}
+        bounded = {
+            "input_bounds": self.input_bounds(),
+            "observer_poles": OBSERVER_POLES[s.observer],
+        }
         robust = ("state_weight", "integral_weight", "input_weight", "saturation_weight", "form")
         kinds: dict[str, tuple[Any, dict[str, Any]]] = {
             "MPC": (
