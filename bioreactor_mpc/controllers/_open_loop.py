@@ -22,6 +22,15 @@ class OpenLoop:
         The input to apply; see `steps`.
     sample_time : float
         The time between samples.
+
+    Examples
+    --------
+    >>> from bioreactor_mpc import simulate, steps
+    >>> from bioreactor_mpc.models import Model
+    >>> tank = Model(lambda h, q: {"h": q - h}, states=["h"], inputs=["q"])
+    >>> test = OpenLoop(steps({0: 0.0, 2: 1.0}), sample_time=1.0)
+    >>> simulate(tank, test, duration=4, initial_state=0, initial_input=0)["q"]
+    array([0., 0., 1., 1.])
     """
 
     input: Schedule

@@ -16,6 +16,7 @@ _REASONS = {
     -3: "the problem is unbounded",
     -4: "it reached its iteration limit",
     -5: "the cost is not convex",
+    -6: "the bounds vanish beside the error, so the loop has probably diverged",
 }
 UNBOUNDED = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-6
@@ -42,6 +43,7 @@ class QP:
         self._idle = len(H) + np.flatnonzero(norms == 0)
         norms[norms == 0] = 1.0
         self._A = np.ascontiguousarray(rows / norms[:, None])
+        self._signals = np.concatenate([np.eye(len(H)), self._A])
         self._units = np.concatenate([self._scale, norms])
 
     def solve(self, f: Array, lower: Array, upper: Array) -> Array:
@@ -55,22 +57,20 @@ class QP:
             If the solver stops early, or its answer is not feasible and stationary.
         """
         if not (lower <= upper).all():
-            if (lower > upper).any():
-                raise InfeasibleError("the constraints contradict each other.", "Widen the bounds.")
-            raise _not_finite()
+            raise _infeasible() if (lower > upper).any() else _not_finite()
         f, lower, upper = f * self._scale, lower / self._units, upper / self._units
         if len(self._idle):
             if max(lower[self._idle].max(), -upper[self._idle].min()) > 1e-9:
                 raise _infeasible()
             lower[self._idle], upper[self._idle] = -np.inf, np.inf
         # Either the slope or a bound that excludes zero sets the size of the answer.
-        size = max(np.abs(f).max(), lower.max(), -upper.min())
+        size = float(np.concatenate([f, -f, lower, -upper]).max())
         if not size < math.inf:
             raise _not_finite()
         if size < 1e-200:
             return np.zeros(len(f))
-        with np.errstate(over="ignore"):
-            lower, upper = np.maximum(lower / size, -UNBOUNDED), np.minimum(upper / size, UNBOUNDED)
+        far = UNBOUNDED * size
+        lower, upper = np.maximum(lower, -far) / size, np.minimum(upper, far) / size
         return self._scaled(f / size, lower, upper) * (size * self._scale)
 
     def _scaled(self, f: Array, lower: Array, upper: Array) -> Array:
@@ -84,8 +84,8 @@ class QP:
         if flag != 1:
             reason = _REASONS.get(flag, f"flag {flag}")
             raise SolverError(f"the QP solver failed: {reason}.", _ADVICE)
-        excess, multipliers, curvature = self._excess(x, lower, upper), info["lam"], H @ x
-        gradient = curvature + f + multipliers[:count] + multipliers[count:] @ A
+        excess, curvature = self._excess(x, lower, upper), H @ x
+        gradient = curvature + f + info["lam"] @ self._signals
         slope = np.abs(gradient).max() / (1 + np.abs(curvature).max())
         if not (excess <= _TOLERANCE and slope <= _TOLERANCE):
             raise SolverError(
@@ -96,7 +96,7 @@ class QP:
         return x
 
     def _excess(self, x: Array, lower: Array, upper: Array) -> float:
-        values = np.concatenate([x, self._A @ x])
+        values = self._signals @ x
         return (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
 
 

@@ -88,3 +88,11 @@ def test_a_controller_can_be_reused_and_pickled():
 def test_bad_settings_name_the_field(change):
     with pytest.raises(SettingsError, match=next(iter(change))):
         replace(BASE, **change)
+
+
+def test_saturation_holds_exactly_although_the_inverse_map_rounds():
+    curve = Saturating()
+    top = next(u for u in np.arange(1, 3, 0.1) if curve.inverse(curve(u)) > u)
+    controller = HammersteinMPC(curve, LAG, sample_time=1, horizon=5, saturation=(0, top))
+    run = simulate(plant(), controller, duration=9, initial_state=0, initial_input=0, reference=0.9)
+    assert run["u"].max() == top
