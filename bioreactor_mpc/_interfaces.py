@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from ._checks import Array
 from ._errors import SettingsError
 
+#: A run uses these names itself, so no signal may have one.
+RESERVED = ("t", "batch", "reference", "status", "fallback", "solve_time")
+
 
 @dataclass(slots=True, kw_only=True)
 class Estimate:

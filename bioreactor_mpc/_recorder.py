@@ -8,10 +8,8 @@ import numpy as np
 
 from ._checks import Array
 from ._errors import SettingsError
-from ._interfaces import Move, Observation, Plant
+from ._interfaces import RESERVED, Move, Observation, Plant
 from ._run import Run, companion
-
-_RESERVED = ("t", "batch", "status", "fallback", "solve_time")
 
 
 class Recorder:
@@ -65,7 +63,7 @@ class Recorder:
             extras = {**seen.estimate.signals, **extras}
             fallback = ", ".join(filter(None, (seen.estimate.fallback, fallback)))
         if row == 0:
-            taken = {*self.run().signals, *_RESERVED}
+            taken = {*self.run().signals, *RESERVED}
             if clash := taken.intersection(extras):
                 raise SettingsError(f"signals must not reuse the run's own name {clash.pop()!r}.")
             self._extras = {name: np.empty(len(self._seconds)) for name in extras}

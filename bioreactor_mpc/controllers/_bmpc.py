@@ -19,8 +19,6 @@ from ..estimators._batch_errors import BatchErrors
 from ._batches import batch_reference, first_move, held, input_costs, solve_plans
 from ._bounds import scalar_bounds
 
-__all__ = ["BMPC"]
-
 
 @dataclass(frozen=True, eq=False)
 class BMPC:

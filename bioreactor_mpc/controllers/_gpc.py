@@ -17,8 +17,6 @@ from ..models._systems import System, polynomials
 from ._carima import Predictor, predictor, remember
 from ._move_planner import MovePlanner
 
-__all__ = ["GPC"]
-
 
 @dataclass(frozen=True, eq=False)
 class GPC:

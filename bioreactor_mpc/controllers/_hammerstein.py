@@ -19,8 +19,6 @@ from ._carima import predictor, remember
 from ._fallbacks import also
 from ._move_planner import MovePlanner
 
-__all__ = ["HammersteinMPC"]
-
 
 @runtime_checkable
 class StaticMap(Protocol):
@@ -66,7 +64,7 @@ class HammersteinMPC:
         ``(lower, upper)`` for a move of v, not of the input.
     forgetting : float or None
         The forgetting factor of the recursive least squares; None keeps the model fixed.
-    covariance : float
+    initial_covariance : float
         The doubt about the first guess; see `RecursiveLeastSquares`.
     saturation : pair, optional
         Limits of the input that the plan knows nothing of. A planned v beyond them is cut off,
@@ -106,7 +104,7 @@ class HammersteinMPC:
     move_bounds: Bounds | None = None
     output_bounds: Bounds | None = None
     forgetting: float | None = 0.98
-    covariance: float = 1.0
+    initial_covariance: float = 1.0
     saturation: Bounds | None = None
     preview: bool = False
     fallback: Literal["soften"] | None = None
@@ -146,7 +144,7 @@ class _Law:
         self._order = len(A) - 1
         self._fit = RecursiveLeastSquares(
             [*A[1:], *B],
-            covariance=settings.covariance,
+            initial_covariance=settings.initial_covariance,
             forgetting=1.0 if settings.forgetting is None else settings.forgetting,
         )
         self._names = [f"a{i}" for i in range(1, len(A))] + [f"b{i}" for i in range(len(B))]
@@ -204,7 +202,7 @@ class _Law:
         if not abs(model) < 1e9 * (1 + abs(y)):
             raise DivergenceError(
                 "the model that runs beside the plant has become unstable.",
-                "Lower covariance, or bring forgetting closer to 1.",
+                "Lower initial_covariance, or bring forgetting closer to 1.",
             )
         remember(self._plant, y)
         remember(self._model, model)

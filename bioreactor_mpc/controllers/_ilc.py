@@ -13,8 +13,6 @@ from .._interfaces import Move, Observation
 from ._batches import batch_reference, held
 from ._bounds import scalar_bounds
 
-__all__ = ["ILC"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class ILC:

@@ -15,8 +15,6 @@ from .._interfaces import Move, Observation
 from ._batches import BatchFilter, batch_reference, first_move, held, input_costs, solve_plans
 from ._bounds import scalar_bounds
 
-__all__ = ["INMPC"]
-
 #: Samples whose plans are prepared at once: enough to vectorise, few enough to stay in the cache.
 _BLOCK = 100
 

@@ -13,8 +13,6 @@ from .._checks import Array
 from .._errors import InfeasibleError, SolverError
 from ..solvers._sdp import ACCURACY, ADVICE, solve_sdp
 
-__all__ = ["Certificate"]
-
 _Flags = NDArray[np.bool_]
 
 _VIOLATED = 1e-7  # a vertex that misses an inequality by more than this joins the working set

@@ -27,8 +27,6 @@ from ._targets import (
 )
 from ._terminal import Design, TerminalIngredients
 
-__all__ = ["NMPC"]
-
 _BACK_OFF = 0.01  # of an input's range: a target on a bound would leave no terminal region
 
 

@@ -21,8 +21,6 @@ from ._bounds import checked_move_bounds, require_softening
 from ._fallbacks import allowed_fallbacks, also
 from ._reach import NEAREST, Reach
 
-__all__ = ["OffsetFreeMPC"]
-
 
 @dataclass(frozen=True, eq=False)
 class OffsetFreeMPC:

@@ -9,8 +9,6 @@ from .. import _checks
 from .._interfaces import Move, Observation
 from .._schedules import Schedule
 
-__all__ = ["OpenLoop"]
-
 
 @dataclass(frozen=True)
 class OpenLoop:

@@ -14,8 +14,6 @@ from .._errors import SettingsError
 from .._interfaces import Move, Observation
 from ._bounds import checked_move_bounds
 
-__all__ = ["PI"]
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PI:

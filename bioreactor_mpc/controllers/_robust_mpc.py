@@ -22,8 +22,6 @@ from ._fallbacks import allowed_fallbacks, also
 from ._lmi import Certificate, RobustProblem
 from ._reach import NEAREST, Reach
 
-__all__ = ["RobustMPC"]
-
 _AT_REST = 1e-100  # a state below this has no direction to solve for
 _MOST_STATES = 25  # the time of a solve grows with about the sixth power of their number
 _MOST_SATURATING = 6  # inputs; Huang's form doubles with each

@@ -15,8 +15,6 @@ from ..models._systems import System, polynomials
 from ._gpc import noise_polynomial
 from ._move_planner import MovePlanner
 
-__all__ = ["StateSpaceGPC"]
-
 
 @dataclass(frozen=True, eq=False)
 class StateSpaceGPC:

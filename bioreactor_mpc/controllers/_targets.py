@@ -18,8 +18,6 @@ from ..models._runge_kutta import Substeps, runge_kutta
 from ..solvers._buffers import Buffered
 from ..solvers._nlp import SOLVERS, Program
 
-__all__ = ["EconomicTarget", "OffsetFreeTarget", "OperatingPoint"]
-
 _INTERVALS = 20  # into which a lookahead is cut
 
 

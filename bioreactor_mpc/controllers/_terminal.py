@@ -17,8 +17,6 @@ from ..models._model import Model
 from ..solvers._buffers import Buffered
 from ..solvers._nlp import Program
 
-__all__ = ["TerminalIngredients", "terminal_ingredients"]
-
 REGIONS = ("cost-bound", "decrease")
 _SHRINK = 1.6  # from one shell of the search to the next
 _CLEAN_SHELLS = 5  # in a row, before the inside is taken to be clean

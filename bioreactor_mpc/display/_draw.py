@@ -14,8 +14,6 @@ from .._errors import SettingsError
 from ._panels import Panel, colours, event_rows, legends, with_bounds
 from ._style import COLOURS, figure
 
-__all__ = ["draw"]
-
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"linewidth": 1.9},
     "dashed": {"linewidth": 1.4, "linestyle": (0, (5, 3))},

@@ -11,8 +11,6 @@ import numpy as np
 
 from .._errors import BioreactorError, SettingsError
 
-__all__ = ["expect", "self_check"]
-
 
 class _Mark(Enum):
     RIGHT = "✓ Correct."

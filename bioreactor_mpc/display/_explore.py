@@ -11,8 +11,6 @@ from .._errors import SettingsError
 from ._scenes import Slider
 from ._show import words
 
-__all__ = ["explore"]
-
 #: Set while the book is built, when an explorer must do without a kernel.
 STATIC = "BIOREACTOR_MPC_STATIC"
 

@@ -15,8 +15,6 @@ from .._errors import SettingsError
 from .._run import Run, companion
 from ._style import COLOURS, CYCLE
 
-__all__ = ["Curve", "Panel", "panels", "shades"]
-
 _Style = Literal["line", "dashed", "dotted", "stairs", "points"]
 
 #: A signal keeps its colour through the book. Any other output is blue, any other input orange.

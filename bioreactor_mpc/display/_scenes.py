@@ -17,8 +17,6 @@ from ._draw import draw
 from ._panels import Panel, with_bounds
 from ._style import figure
 
-__all__ = ["Slider"]
-
 _Range = tuple[float, float]
 _MARGIN = 0.05
 _MOST_GROWTH = 4.0  # of an axis, for the sake of other settings

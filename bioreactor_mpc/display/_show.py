@@ -15,8 +15,6 @@ from ._draw import draw
 from ._panels import Panel
 from ._style import render
 
-__all__ = ["say", "show"]
-
 #: The key of the output metadata from which the book's Sphinx extension makes a figure.
 METADATA = "bioreactor_mpc"
 _PIXELS_PER_INCH = 100  # on the screen; the file holds more, for sharpness

@@ -13,8 +13,6 @@ from matplotlib.ticker import NullLocator
 
 from .._files import write_whole
 
-__all__ = ["COLOURS", "figure"]
-
 #: Okabe and Ito's palette for colour-blind readers, without the yellow that fades on white.
 COLOURS = {
     "blue": "#0072B2",

@@ -8,8 +8,6 @@ from typing import Any
 
 from .._errors import SettingsError
 
-__all__ = ["Table"]
-
 
 class Table:
     """A small table that a notebook shows as Markdown. Cells may hold ``$maths$``.

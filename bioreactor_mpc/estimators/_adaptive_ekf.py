@@ -18,8 +18,6 @@ from ..solvers._buffers import Buffered
 from ..solvers._sqp import Point, minimise
 from ._ekf import EKF, diverged
 
-__all__ = ["AdaptiveEKF"]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdaptiveEKF(EKF):

@@ -13,8 +13,6 @@ from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
 
-__all__ = ["EWMA", "TrimmedMedian"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class TrimmedMedian:

@@ -18,8 +18,6 @@ from .._interfaces import Estimate, Observation
 from ..models._agreement import require_sizes
 from ..models._systems import System, operating_values, sampled
 
-__all__ = ["DisturbanceObserver"]
-
 
 @dataclass(frozen=True, eq=False)
 class DisturbanceObserver:

@@ -14,8 +14,6 @@ from .._errors import DivergenceError
 from .._interfaces import Estimate, Observation
 from ..models._model import Model
 
-__all__ = ["EKF"]
-
 
 @dataclass(frozen=True, eq=False)
 class EKF:

@@ -11,8 +11,6 @@ from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
 
-__all__ = ["RecursiveLeastSquares"]
-
 
 class RecursiveLeastSquares:
     """Fits ``target = regressor @ coefficients`` one sample at a time.
@@ -25,7 +23,7 @@ class RecursiveLeastSquares:
     ----------
     coefficients : array_like
         The first guess.
-    covariance : float
+    initial_covariance : float
         The doubt about each coefficient of that guess, relative to the variance of the noise.
     forgetting : float
         The factor by which a sample's weight shrinks at each later sample; 1 forgets nothing.
@@ -37,18 +35,20 @@ class RecursiveLeastSquares:
 
     Examples
     --------
-    >>> fit = RecursiveLeastSquares([0, 0], covariance=1e6, forgetting=0.98)
+    >>> fit = RecursiveLeastSquares([0, 0], initial_covariance=1e6, forgetting=0.98)
     >>> for x in range(5):
     ...     _ = fit.update([x, 1], 2 * x + 3)
     >>> fit.coefficients.round(3)
     array([2., 3.])
     """
 
-    def __init__(self, coefficients: ArrayLike, *, covariance: float, forgetting: float) -> None:
+    def __init__(
+        self, coefficients: ArrayLike, *, initial_covariance: float, forgetting: float
+    ) -> None:
         self.coefficients: Array = _checks.array("coefficients", coefficients)
         if self.coefficients.ndim != 1 or not self.coefficients.size:
             raise SettingsError(f"coefficients must be a list of numbers, not {coefficients!r}.")
-        self._ceiling = _checks.positive("covariance", covariance)
+        self._ceiling = _checks.positive("initial_covariance", initial_covariance)
         self._forgetting = _checks.fraction("forgetting", forgetting)
         self.covariance: Array = self._ceiling * np.eye(self.coefficients.size)
 

@@ -12,8 +12,6 @@ from .. import _checks
 from .._errors import SettingsError
 from .._interfaces import Estimate, Observation, Plant
 
-__all__ = ["OpenLoopEstimator"]
-
 
 @dataclass(frozen=True, eq=False)
 class OpenLoopEstimator:

@@ -12,8 +12,6 @@ from ._record import Record
 from ._table import count_of
 from ._uncertainty import Interval
 
-__all__ = ["FitWarning"]
-
 _MOST_ROWS = 200_000  # that the tests for feedback look at
 _OPEN_THE_LOOP = (
     "A fit then mixes the controller with the plant, and may even get the gain's sign wrong. "

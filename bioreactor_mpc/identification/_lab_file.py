@@ -24,8 +24,6 @@ from ._table import collect, count_of
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["LabFile"]
-
 
 @dataclass(frozen=True)
 class LabFile:

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-__all__ = ["StepTestFit"]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class StepTestFit:

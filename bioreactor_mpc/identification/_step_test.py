@@ -21,8 +21,6 @@ from ._search import Candidate, best_model, refine
 from ._step_fit import StepTestFit
 from ._uncertainty import Interval, half_widths
 
-__all__ = ["fit_step_test"]
-
 _HIGHEST_ORDER = 4
 _HIGHEST_DEGREE = 5
 _FEWEST_OUTPUTS = 10

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-__all__ = ["TitrationFit", "fit_titration"]
 
 _MOST_CONCENTRATED = 20.0  # mol/L
 _PK_RANGE = (-2.0, 16.0)

@@ -15,8 +15,6 @@ import numpy as np
 
 from .._checks import Array
 
-__all__ = ["Interval"]
-
 CONFIDENCE = 0.95
 _MOST_BLOCKS = 1000
 _SHARES = (0.003, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 0.997, 0.9999)

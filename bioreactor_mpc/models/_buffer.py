@@ -15,8 +15,6 @@ from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
 
-__all__ = ["Buffer"]
-
 # Halving a table of 1024 steps brings the root within 0.01 pH. The slope of the charge balance
 # changes by at most a few per cent over that distance, so Newton's method then cannot go astray.
 _LOWEST, _HIGHEST, _STEPS = -3.0, 17.0, 1024

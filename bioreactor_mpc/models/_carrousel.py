@@ -12,8 +12,6 @@ from .._checks import Array
 from .._errors import DivergenceError, SettingsError, SolverError
 from ._model import Model
 
-__all__ = ["carrousel", "carrousel_steady_state"]
-
 _TANKS = 10
 _SPECIES = ("S", "NH", "NO", "XH", "XA")
 _OXYGEN_PER_NITRATE = 2.86  # g of oxygen demand that 1 g of nitrate nitrogen meets

@@ -7,8 +7,6 @@ from typing import Any
 from .. import _checks
 from ._model import Model
 
-__all__ = ["fermenter"]
-
 _UNITS = {
     "t": "h",
     **dict.fromkeys(("X", "S", "P", "Sf", "product_limit", "saturation", "inhibition"), "g/L"),

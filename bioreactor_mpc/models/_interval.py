@@ -14,8 +14,6 @@ from .._checks import Array
 from .._errors import SettingsError
 from ._agreement import require_sample_time
 
-__all__ = ["IntervalTransferFunction"]
-
 _MOST_UNCERTAIN = 14  # coefficients; each one doubles the number of vertices
 _LONGEST_DELAY = 500  # samples; each one is a state
 

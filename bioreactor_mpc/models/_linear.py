@@ -12,8 +12,6 @@ from .._errors import SettingsError
 from ._model import checked_names
 from ._systems import System, operating_values, sampled
 
-__all__ = ["LinearPlant"]
-
 
 @dataclass(frozen=True, eq=False)
 class LinearPlant:

@@ -17,18 +17,15 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, SettingsError
-from .._interfaces import Observation
+from .._interfaces import RESERVED, Observation
 from ..solvers._buffers import Buffered
 from ..solvers._roots import find_root
 from ._agreement import require_sizes
-
-__all__ = ["Model"]
 
 _Equations = Callable[..., Mapping[str, Any]]
 _Built = TypeVar("_Built")
 _MOST_BUILT = 200
 _ADVICE = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
-_RESERVED = ("t", "batch", "reference", "status", "fallback", "solve_time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,7 +258,7 @@ def checked_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
     for name in listed:
         if listed.count(name) > 1:
             raise SettingsError(f"{what} must have different names, but {name!r} stands twice.")
-        if name in _RESERVED:
+        if name in RESERVED:
             raise SettingsError(f"{what} cannot hold the name {name!r}, which a run uses itself.")
     return listed
 

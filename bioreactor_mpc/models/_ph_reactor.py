@@ -16,8 +16,6 @@ from .._errors import DivergenceError, SettingsError
 from ._buffer import Buffer
 from ._titration import Solution, TitrationCurve
 
-__all__ = ["PHReactor"]
-
 
 @dataclass(frozen=True, eq=False)
 class PHReactor:

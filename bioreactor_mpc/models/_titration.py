@@ -13,8 +13,6 @@ from .. import _checks
 from .._errors import SettingsError
 from ._buffer import Buffer
 
-__all__ = ["Solution", "TitrationCurve"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:

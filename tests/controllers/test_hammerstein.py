@@ -46,7 +46,7 @@ def test_on_a_true_hammerstein_plant_it_is_gpc_on_the_linear_part():
 
 
 def test_it_learns_the_true_coefficients_from_a_wrong_guess():
-    ours = run(replace(BASE, system=control.tf(1, [2, 1]), covariance=1e6))
+    ours = run(replace(BASE, system=control.tf(1, [2, 1]), initial_covariance=1e6))
     assert (ours["a1"][-1], ours["b0"][-1]) == pytest.approx((-np.exp(-0.25), 0.2212), abs=1e-4)
 
 
@@ -83,7 +83,7 @@ def test_a_controller_can_be_reused_and_pickled():
 
 @pytest.mark.parametrize(
     "change",
-    [{"forgetting": 0}, {"covariance": -1}, {"static_map": abs}, {"saturation": (2, 1)}],
+    [{"forgetting": 0}, {"initial_covariance": -1}, {"static_map": abs}, {"saturation": (2, 1)}],
 )
 def test_bad_settings_name_the_field(change):
     with pytest.raises(SettingsError, match=next(iter(change))):

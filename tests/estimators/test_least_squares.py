@@ -10,7 +10,7 @@ def test_equals_weighted_least_squares_in_one_go(forgetting):
     random = np.random.default_rng(0)
     rows = random.normal(size=(200, 3))
     targets = rows @ [1, -2, 3] + random.normal(size=200)
-    fit = RecursiveLeastSquares([0, 0, 0], covariance=1e8, forgetting=forgetting)
+    fit = RecursiveLeastSquares([0, 0, 0], initial_covariance=1e8, forgetting=forgetting)
     for row, target in zip(rows, targets, strict=True):
         fit.update(row, target)
     weights = np.sqrt(forgetting ** np.arange(200)[::-1])
@@ -19,7 +19,7 @@ def test_equals_weighted_least_squares_in_one_go(forgetting):
 
 
 def test_no_wind_up_over_100000_unexcited_steps_and_it_still_learns():
-    fit = RecursiveLeastSquares([-0.9, 0.2], covariance=100, forgetting=0.95)
+    fit = RecursiveLeastSquares([-0.9, 0.2], initial_covariance=100, forgetting=0.95)
     still = np.array([-7.0, 7.0])
     for _ in range(100_000):
         fit.update(still, 7.0)
@@ -32,10 +32,10 @@ def test_no_wind_up_over_100000_unexcited_steps_and_it_still_learns():
 
 
 def test_a_bad_sample_is_refused_and_loses_nothing():
-    fit = RecursiveLeastSquares([1, 2], covariance=1, forgetting=1)
+    fit = RecursiveLeastSquares([1, 2], initial_covariance=1, forgetting=1)
     for regressor, target in (([1, np.nan], 0), ([1, 1], np.inf), ([1, 2, 3], 0)):
         with pytest.raises(SettingsError, match="regressor"):
             fit.update(regressor, target)
     assert fit.coefficients.tolist() == [1, 2]
     with pytest.raises(SettingsError, match="forgetting"):
-        RecursiveLeastSquares([1], covariance=1, forgetting=1.1)
+        RecursiveLeastSquares([1], initial_covariance=1, forgetting=1.1)

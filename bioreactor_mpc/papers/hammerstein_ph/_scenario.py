@@ -47,7 +47,7 @@ class Scenario(Parameters):
         0.01, "", "calibrated", "λ; taken small, as the peaks of Fig. 11 need", non_negative
     )
     forgetting: float = parameter(0.97, "", "assumed", "ρ; the paper says 0.95 to 0.99", fraction)
-    covariance: float = parameter(100.0, "", "assumed", "P(0): a vague first guess")
+    initial_covariance: float = parameter(100.0, "", "assumed", "P(0): a vague first guess")
     rate_bound: float = parameter(0.2, "pH", "assumed", "ANCMPC's largest move of v")
     base_flow_bound: float = parameter(30.0, "ml/s", "assumed", "ANCMPC's largest q3")
     pH_bounds: tuple[float, ...] = parameter((5.0, 9.0), "", "assumed", "ANCMPC's bounds on pH")

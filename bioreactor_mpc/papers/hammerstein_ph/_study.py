@@ -87,7 +87,7 @@ class HammersteinPH(Study[Scenario]):
             control_horizon=s.control_horizon,
             move_weight=s.move_weight,
             forgetting=s.forgetting,
-            covariance=s.covariance,
+            initial_covariance=s.initial_covariance,
             input_bounds=(0, s.base_flow_bound) if constrained else None,
             move_bounds=(-s.rate_bound, s.rate_bound) if constrained else None,
             output_bounds=(s.pH_bounds[0], s.pH_bounds[1]) if constrained else None,
