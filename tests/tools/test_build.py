@@ -149,7 +149,7 @@ def test_the_latex_has_stills_wrapping_tables_and_no_folded_code(cached_book):
     assert r"\chapter{A specimen chapter}" in tex and r"\section{Outputs}" in tex
     assert "A still of an explorer. Rate λ (1/h): 1" in tex
     assert re.search(r"\\begin\{longtable\}\{\\X", tex)
-    assert "First α ✓" in tex and "Lower the rate" not in tex
+    assert r"First α \(\checkmark\)" in tex and "Lower the rate" not in tex
 
 
 def test_without_tex_the_pdf_says_what_to_install(monkeypatch, tmp_path):
