@@ -80,12 +80,12 @@ class _Peer:
         return law
 
 
-def _run(controller):
+def _run(controller, steps=STEPS):
     """The time of each step, and the closed-loop cost."""
     timed = Timed(controller)
     with warnings.catch_warnings(action="ignore"):
         run = simulate(
-            _plant(), timed, duration=STEPS * SAMPLE_TIME, initial_state=START, initial_input=FEED
+            _plant(), timed, duration=steps * SAMPLE_TIME, initial_state=START, initial_input=FEED
         )
     states = np.column_stack([run[name] for name in "XSP"]) - _steady()
     inputs = np.column_stack([run["D"], run["Sf"]]) - FEED
@@ -110,11 +110,13 @@ def compare() -> list[dict]:
 
 
 def record() -> list[dict]:
-    """Growth with the horizon, and the paper's first scenario from a cold start."""
+    """Growth with the horizon and the run, and the paper's first scenario from a cold start."""
     from bioreactor_mpc.papers.fermenter import Fermentation
 
     short, long = (np.median(_run(_ours(horizon))[0]) for horizon in (HORIZON, 10 * HORIZON))
     rows = [("nmpc: step time, ten times the horizon", long / short, "times")]
+    short, long = (sum(_run(_ours(), steps)[0]) for steps in (STEPS, 10 * STEPS))
+    rows.append(("nmpc: time of all steps, ten times the run", long / short, "times"))
     for name in ("offset_free", "economic"):
         study, started = Fermentation(), process_time()
         steps = len(getattr(study, name))
