@@ -244,7 +244,7 @@ def hammerstein(dice):
         move_bounds=dice.bounds(0, 0.1, 0.4),
         output_bounds=dice.bounds(level, 1, 0.4),
         forgetting=dice.pick(None, 1, 0.98, 0.5),
-        covariance=dice.weight(),
+        initial_covariance=dice.weight(),
         saturation=dice.pick(None, (0, 40)),
         preview=dice.chance(0.3),
         fallback=dice.pick(None, "soften"),
