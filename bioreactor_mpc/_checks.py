@@ -54,6 +54,11 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def whole(name: str, value: Any) -> int:
+    """A count that may be zero."""
+    return count(name, value, least=0)
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         offer = ", ".join(map(repr, options))

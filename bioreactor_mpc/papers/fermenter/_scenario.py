@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 from ... import _checks
-from ..._checks import count, non_negative
+from ..._checks import count, non_negative, whole
 from ..._errors import SettingsError
 from .._scenario import Parameters, parameter
 
@@ -93,7 +92,7 @@ class Scenario(Parameters):
     )
     durations: tuple[float, ...] = parameter((50.0, 70.0), "h", "assumed", "of scenarios 1 and 2")
     noise: float = parameter(0.0, "g/L", "assumed", "standard deviation on X and S", non_negative)
-    seed: int = parameter(0, "", "assumed", "seeds that noise", partial(count, least=0))
+    seed: int = parameter(0, "", "assumed", "seeds that noise", whole)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ... import _checks
-from ..._checks import count, finite, fraction, non_negative
+from ..._checks import count, finite, fraction, non_negative, whole
 from ..._errors import SettingsError
 from .._scenario import Parameters, parameter
 
@@ -14,10 +14,6 @@ PRINTED_STATE = (-4.50e-4, -4.50e-4)
 PRINTED_PH = 7.00
 #: The paper looks at its first simulation from this sample on.
 SETTLED_SAMPLE = 500
-
-
-def _seed(name: str, value: int) -> int:
-    return count(name, value, least=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +49,7 @@ class Scenario(Parameters):
     pH_bounds: tuple[float, ...] = parameter((5.0, 9.0), "", "assumed", "ANCMPC's bounds on pH")
     saturation: float = parameter(1000.0, "ml/s", "assumed", "where ANMPC's q3 is cut off")
     noise: float = parameter(0.0, "pH", "assumed", "standard deviation of the probe", non_negative)
-    seed: int = parameter(0, "", "assumed", "seeds that noise", _seed)
+    seed: int = parameter(0, "", "assumed", "seeds that noise", whole)
     set_point: float = parameter(7.0, "pH", "assumed", "simulation 1: the initial pH is held")
     acid_step_sample: int = parameter(100, "", "assumed", "simulation 1: when q1 steps", count)
     samples: int = parameter(3000, "", "assumed", "simulation 1: its length", count)

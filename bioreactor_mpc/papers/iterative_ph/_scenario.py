@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from ... import _checks
-from ..._checks import count, finite, fraction, non_negative
+from ..._checks import count, finite, fraction, non_negative, whole
 from ..._errors import SettingsError
 from .._scenario import Parameters, parameter
 
 _pH = partial(_checks.within, lower=0, upper=14)
-_whole = partial(count, least=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +31,8 @@ class Scenario(Parameters):
         (0.010, 0.012), "L/s", "paper", "Base flows that identify BMPC's model (unit assumed)"
     )
     ilc_gain: float = parameter(6e-4, "L/s per pH", "paper", "ILC's gain (unit assumed)")
-    median_window: int = parameter(4, "samples", "paper", "The median's half-width l", _whole)
-    median_drop: int = parameter(2, "samples", "paper", "Dropped on each side, r = s", _whole)
+    median_window: int = parameter(4, "samples", "paper", "The median's half-width l", whole)
+    median_drop: int = parameter(2, "samples", "paper", "Dropped on each side, r = s", whole)
     ewma_weight: float = parameter(0.2, "", "paper", "The newest batch's share", fraction)
 
     acid_flow: float = parameter(0.010, "L/s", "assumed", "HCl flow q1")
@@ -74,13 +73,11 @@ class Scenario(Parameters):
         "BMPC's batch, drift and initial variances",
         non_negative,
     )
-    ilc_delay: int = parameter(1, "samples", "assumed", "ILC's delay d", _whole)
+    ilc_delay: int = parameter(1, "samples", "assumed", "ILC's delay d", whole)
     tuned_ilc_gain: float = parameter(
         1.25e-3, "L/s per pH", "assumed", "The best ILC gain we found"
     )
-    tuned_ilc_delay: int = parameter(
-        18, "samples", "assumed", "The delay that goes with it", _whole
-    )
+    tuned_ilc_delay: int = parameter(18, "samples", "assumed", "The delay that goes with it", whole)
 
     def __post_init__(self) -> None:
         super().__post_init__()
