@@ -48,6 +48,7 @@ def sweep(
     *,
     workers: int | None = None,
     progress: bool = True,
+    on_outcome: Callable[[Outcome], object] | None = None,
 ) -> list[Outcome]:
     """Call ``function(**case)`` for every case, and keep failures beside successes.
 
@@ -67,6 +68,8 @@ def sweep(
         The number of processes; all cores by default.
     progress : bool
         Whether to show a progress bar.
+    on_outcome : callable, optional
+        Called in this process with each `Outcome` as soon as it is there, for instance to save it.
 
     Raises
     ------
@@ -96,6 +99,8 @@ def sweep(
             for index, answer in _answers(task, parcels, jobs):
                 value, error = _unpack(answer)
                 done[index] = Outcome(case=listed[index], value=value, error=error)
+                if on_outcome is not None:
+                    on_outcome(done[index])
                 bar.update()
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["outcomes"] = [done[index] for index in sorted(done)]

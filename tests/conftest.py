@@ -92,3 +92,14 @@ def built_small_book(tmp_path_factory):
     book = SmallBook(tmp_path_factory.mktemp("small") / "project")
     book.task("book")
     return book
+
+
+@pytest.fixture
+def dask_cluster():
+    """Two workers on this machine."""
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    # The scheduler opens a status port even without a dashboard: let it take any free one.
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, scheduler_kwargs=quiet, **local) as cluster:
+        yield cluster

@@ -22,7 +22,10 @@ def test_out_holds_the_ledger_the_figures_and_the_runs(tmp_path, capsys):
     figures = [f"fig{n:02}.png" for n in range(1, 14)]
     assert {path.name for path in folder.iterdir()} == {"claims.json", *runs, *figures}
     for claim in json.loads((folder / "claims.json").read_text(encoding="utf-8")):
-        assert " ".join(claim) == "id statement published computed tolerance verdict note"
+        assert (
+            " ".join(claim)
+            == "id statement published computed tolerance verdict note calibrated holds_in cause"
+        )
     for name in runs:
         assert {"t", "q1", "q3", "h", "Wa4", "Wb4", "pH", "reference"} <= {
             *pd.read_csv(folder / name)
@@ -30,8 +33,8 @@ def test_out_holds_the_ledger_the_figures_and_the_runs(tmp_path, capsys):
 
 
 def test_a_verdict_that_is_not_the_recorded_one_exits_1_unless_values_were_set(monkeypatch, capsys):
-    misrecorded = replace(HammersteinPH._checks[3], recorded=Verdict.REPRODUCED)
-    monkeypatch.setattr(HammersteinPH, "_checks", (misrecorded,))
+    misrecorded = replace(HammersteinPH.checks[3], recorded=Verdict.REPRODUCED)
+    monkeypatch.setattr(HammersteinPH, "checks", (misrecorded,))
     assert main(PAPER) == 1
     assert "H4 came out as 'differs'" in capsys.readouterr().err
     assert main([*PAPER, "--set", "acid_flow_after=19", "--set", "pK=6.35,10.25"]) == 0

@@ -169,16 +169,8 @@ def test_ctrl_c_stops_the_workers_and_keeps_the_finished_cases(workers, tmp_path
             os.kill(int(marker.name), 0)
 
 
-def test_a_dask_cluster_gives_the_same_outcomes():
-    distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    # The scheduler opens a status port even without a dashboard: let it take any free one.
-    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=2, scheduler_kwargs=quiet, **local) as cluster,
-        distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
-    ):
+def test_a_dask_cluster_gives_the_same_outcomes(dask_cluster):
+    with dask_cluster.get_client() as client, joblib.parallel_config(backend="dask"):
         outcomes = sweep(noisy_loop(), GRID, progress=False)
         used = {outcome.value for outcome in sweep(lambda n: os.getpid(), {"n": range(4)})}
         assert used <= set(client.run(os.getpid).values())

@@ -6,8 +6,6 @@ import argparse
 import shutil
 import sys
 import tempfile
-import textwrap
-from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,16 +59,20 @@ def _run(options: argparse.Namespace) -> int:
     surprises = []
     for study in studies:
         ledger = _reproduce(study, options.out and options.out / study.name)
-        _print(study, ledger)
-        surprises += [] if options.set else study._surprises(ledger)
-    for surprise in surprises:
-        print(surprise, file=sys.stderr)
+        width = min(shutil.get_terminal_size().columns, 100)
+        print(f"{study.name}: {study.title}\n\n{ledger.report(width)}\n")
+        try:
+            study.check()
+        except AssertionError as surprise:
+            surprises += [] if options.set else [str(surprise)]
+    for message in surprises:
+        print(message, file=sys.stderr)
     return 1 if surprises else 0
 
 
 def _studies(paper: str | None, settings: list[str]) -> list[Study[Any]]:
     """The papers to run, each with those of the settings that its scenario has."""
-    from ..papers._catalogue import study_type, study_types
+    from .. import papers
 
     changes = {}
     for setting in settings:
@@ -78,23 +80,24 @@ def _studies(paper: str | None, settings: list[str]) -> list[Study[Any]]:
         if not equals:
             raise SettingsError(f"--set takes NAME=VALUE, not {setting!r}.")
         changes[name.strip()] = text.strip()
-    studies = [kind() for kind in (study_types() if paper is None else [study_type(paper)])]
+    studies = [papers.study(name) for name in (papers.names() if paper is None else [paper])]
     _checks.known("--set", changes, {name: 0 for s in studies for name in vars(s.scenario)})
     changed = []
     for study in studies:
         own = {name: text for name, text in changes.items() if name in vars(study.scenario)}
-        changed.append(type(study)(**vars(study.scenario._with_text(own))))
+        changed.append(type(study)(**vars(study.scenario.with_text(own))))
     return changed
 
 
 def _reproduce(study: Study[Any], folder: Path | None) -> Ledger:
     from tqdm import tqdm
 
-    from ..display._style import save
+    from ..display import save
 
-    total = len(study._checks) + (len(study._figures) if folder else 0)
+    total = len(study.checks) + (len(study.figures) if folder else 0)
     with tqdm(total=total, desc=study.name, unit="step", leave=False) as bar:
-        for _ in study._judge_each():
+        for check in study.checks:
+            study.claims(check.id)
             bar.update()
         ledger = study.claims()
         if folder is None:
@@ -104,7 +107,7 @@ def _reproduce(study: Study[Any], folder: Path | None) -> Ledger:
             staging = Path(name)
             for stem, run in study.runs().items():
                 run.to_csv(staging / f"{stem}.csv")
-            for stem in study._figures:
+            for stem in study.figures:
                 save(study.figure(stem), staging / f"{stem}.png")
                 bar.update()
             # claims.json goes first and returns last, so it never vouches for a mixed folder.
@@ -113,24 +116,3 @@ def _reproduce(study: Study[Any], folder: Path | None) -> Ledger:
                 file.replace(folder / file.name)
         write_whole(folder / "claims.json", ledger.to_json())
     return ledger
-
-
-def _print(study: Study[Any], ledger: Ledger) -> None:
-    from ..papers._claims import describe
-
-    width = min(shutil.get_terminal_size().columns, 100)
-    print(f"{study.name}: {study.title}\n")
-    for claim in ledger:
-        print(f"{claim.id:<4} {claim.verdict}")
-        for label, text in (
-            ("claim", claim.statement),
-            ("paper", describe(claim.published)),
-            ("ours", describe(claim.computed)),
-            ("test", claim.tolerance),
-            ("note", claim.note),
-        ):
-            if text:
-                head = f"     {label:<6} "
-                print(textwrap.fill(text, width, initial_indent=head, subsequent_indent=" " * 12))
-    tally = Counter(claim.verdict for claim in ledger)
-    print(f"\n{study.name}: {', '.join(f'{n} {verdict}' for verdict, n in tally.items())}\n")

@@ -6,7 +6,7 @@ from ._explore import explore
 from ._panels import Curve, Panel, panels, shades
 from ._scenes import Slider
 from ._show import say, show
-from ._style import COLOURS, figure
+from ._style import COLOURS, figure, save
 from ._tables import Table
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "explore",
     "figure",
     "panels",
+    "save",
     "say",
     "self_check",
     "shades",

@@ -17,16 +17,16 @@ def _names() -> list[str]:
     return [item.name.replace("_", "-") for item in modules if not item.name.startswith("_")]
 
 
-def study_type(name: str) -> type[Study[Any]]:
+def _study_type(name: str) -> type[Study[Any]]:
     _checks.choice("paper", name, _names())
     module = importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
     exported = (getattr(module, item) for item in module.__all__)
     return next(item for item in exported if isinstance(item, type) and issubclass(item, Study))
 
 
-def study_types() -> list[type[Study[Any]]]:
-    """Every paper, in the order of the chapters."""
-    return sorted(map(study_type, _names()), key=lambda kind: kind._order)
+def names() -> list[str]:
+    """The name of every paper, in the order of the chapters."""
+    return sorted(_names(), key=lambda name: _study_type(name).order)
 
 
 def study(name: str, /, **changes: Any) -> Study[Any]:
@@ -37,9 +37,9 @@ def study(name: str, /, **changes: Any) -> Study[Any]:
     >>> study("hammerstein-ph").claims("H2")
     H2: differs
     """
-    return study_type(name)(**changes)
+    return _study_type(name)(**changes)
 
 
 def scorecard() -> dict[str, Ledger]:
     """Every claim of every paper, by the paper's name. Outside a book build this runs them all."""
-    return {kind.name: kind()._kept_or_fresh_claims() for kind in study_types()}
+    return {name: study(name)._kept_or_fresh_claims() for name in names()}

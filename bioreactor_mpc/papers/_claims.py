@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
-from ..display._tables import Table
+from ..display import Table
+
+_KINDS = ("passed", "calibrated", "differs", "not checkable")
 
 
 class Verdict(StrEnum):
@@ -38,7 +41,15 @@ class Claim:
     verdict : Verdict
         Computed from the run.
     note : str
-        The assumptions that the verdict rests on, or the cause of a difference.
+        The assumptions that the verdict rests on, or the evidence for a difference, and which
+        omitted value decides it.
+    calibrated : bool
+        Whether a value or a threshold was chosen with this claim in view, or the claim restates
+        one of our settings. A match then shows only that the claim can be true.
+    holds_in : list of int, or None
+        ``[held, drawn]`` in the survey of plausible settings; None if the claim is not surveyed.
+    cause : str
+        For a claim that differs, a short name of the slip. Claims with one cause are one finding.
     """
 
     id: str
@@ -48,11 +59,28 @@ class Claim:
     tolerance: str
     verdict: Verdict
     note: str
+    calibrated: bool = False
+    holds_in: list[int] | None = None
+    cause: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """What a claim's check found. `holds` is None if the paper gives too little to test."""
+    """What a claim's test found.
+
+    Attributes
+    ----------
+    published, computed
+        The paper's value and ours: a number, text, or a list or dict of these.
+    tolerance : str
+        The test, in one plain sentence.
+    holds : bool or None
+        Whether it passed; None if the claim is about something unpublished.
+    assumptions : str
+        What we chose, and any printed value that was overridden. Empty if there is nothing.
+    note : str
+        Whatever else a reader should know.
+    """
 
     published: Any
     computed: Any
@@ -61,7 +89,7 @@ class Finding:
     assumptions: str = ""
     note: str = ""
 
-    def judge(self, id: str, statement: str) -> Claim:
+    def _judge(self, id: str, statement: str) -> Claim:
         if self.holds is None:
             verdict = Verdict.NOT_CHECKABLE
         elif not self.holds:
@@ -80,13 +108,68 @@ class Finding:
         )
 
 
+@dataclass(frozen=True)
+class Check:
+    """A claim before it is judged; see `claim`."""
+
+    id: str
+    statement: str
+    recorded: Verdict
+    test: Callable[[Any], Finding]
+    calibrated: bool
+    cause: str
+    surveyed: bool
+
+
+def claim(
+    id: str,
+    statement: str,
+    recorded: Verdict,
+    *,
+    calibrated: bool = False,
+    cause: str = "",
+    surveyed: bool = True,
+) -> Callable[[Callable[[Any], Finding]], Check]:
+    """Turn a function from a study to a `Finding` into one of the study's `checks`.
+
+    Parameters
+    ----------
+    id, statement : str
+        The claim's label, and the claim in your words.
+    recorded : Verdict
+        What `Study.check` expects. The verdict itself always follows from the finding.
+    calibrated, cause
+        As in `Claim`.
+    surveyed : bool
+        False if no omitted value touches the claim. One that is not checkable is never surveyed.
+    """
+    surveyed = surveyed and recorded != Verdict.NOT_CHECKABLE
+    return lambda test: Check(id, statement, recorded, test, calibrated, cause, surveyed)
+
+
 class Ledger(tuple[Claim, ...]):
     """Claims in order. In a notebook it shows each in full."""
 
     def summary(self) -> Table:
         """The verdicts at a glance."""
-        rows = [(claim.id, claim.statement, badge(claim.verdict)) for claim in self]
-        return Table(["Id", "The paper says", "Verdict"], rows)
+        rows = [
+            (claim.id, claim.statement, _label(claim), _share(claim).replace(" ", "\u00a0") or "–")
+            for claim in self
+        ]
+        return Table(["Id", "The paper says", "Verdict", "Holds in"], rows)
+
+    def tally(self) -> dict[str, int]:
+        """How many claims pass a real test, match by calibration, differ, or cannot be checked."""
+        kinds = [_kind(claim) for claim in self]
+        return {kind: kinds.count(kind) for kind in _KINDS}
+
+    def findings(self) -> dict[str, list[str]]:
+        """The ids of the claims that differ, by their cause."""
+        found: dict[str, list[str]] = {}
+        for claim in self:
+            if claim.verdict == Verdict.DIFFERS:
+                found.setdefault(claim.cause or claim.id, []).append(claim.id)
+        return found
 
     def to_json(self) -> str:
         """The text of ``claims.json``."""
@@ -94,14 +177,34 @@ class Ledger(tuple[Claim, ...]):
 
     def _repr_markdown_(self) -> str:
         cards = (
-            f"> **Claim {claim.id}.** {claim.statement} {badge(claim.verdict)}\n>\n"
+            f"> **Claim {claim.id}.** {claim.statement} {_label(claim)}\n>\n"
             f"> - *Paper:* {describe(claim.published)}\n"
             f"> - *Ours:* {describe(claim.computed)}\n"
-            f"> - *Test:* {claim.tolerance}\n>\n"
-            f"> {claim.note}"
+            f"> - *Test:* {claim.tolerance}\n"
+            + "".join(f"> - *{label.title()}:* {text}\n" for label, text in _standing(claim))
+            + f">\n> {claim.note}"
             for claim in self
         )
         return "\n\n".join(cards)
+
+    def report(self, width: int = 100) -> str:
+        """Each claim in full, as plain text for a terminal, and then the tally."""
+        lines = []
+        for claim in self:
+            lines.append(f"{claim.id:<4} {claim.verdict}{', calibrated' * claim.calibrated}")
+            for label, text in (
+                ("claim", claim.statement),
+                ("paper", describe(claim.published)),
+                ("ours", describe(claim.computed)),
+                ("test", claim.tolerance),
+                *_standing(claim),
+                ("note", claim.note),
+            ):
+                head = f"     {label:<6} "
+                lines += textwrap.wrap(text, width, initial_indent=head, subsequent_indent=" " * 12)
+        counts = ", ".join(f"{kind}: {n}" for kind, n in self.tally().items() if n)
+        causes = (f"finding: {cause} ({', '.join(ids)})" for cause, ids in self.findings().items())
+        return "\n".join([*lines, "", counts, *causes])
 
     def __repr__(self) -> str:
         return "\n".join(f"{claim.id}: {claim.verdict}" for claim in self)
@@ -112,9 +215,26 @@ def ledger_from_json(text: str) -> Ledger:
     return Ledger(Claim(**entry | {"verdict": Verdict(entry["verdict"])}) for entry in entries)
 
 
-def badge(verdict: Verdict) -> str:
+def _kind(claim: Claim) -> str:
+    if claim.verdict in (Verdict.DIFFERS, Verdict.NOT_CHECKABLE):
+        return str(claim.verdict)
+    return "calibrated" if claim.calibrated else "passed"
+
+
+def _label(claim: Claim) -> str:
     """The verdict in Markdown; the site colours it by its class."""
-    return f'<span class="verdict {verdict.name.lower()}">**{verdict}**</span>'
+    badge = f'<span class="verdict {claim.verdict.name.lower()}">**{claim.verdict}**</span>'
+    return f"{badge} *calibrated*" if claim.calibrated else badge
+
+
+def _share(claim: Claim) -> str:
+    return "{} of {}".format(*claim.holds_in) if claim.holds_in else ""
+
+
+def _standing(claim: Claim) -> list[tuple[str, str]]:
+    """The lines on the survey and the cause, where the claim has them."""
+    surveyed = [("survey", f"Holds in {_share(claim)} plausible settings.")]
+    return surveyed * bool(claim.holds_in) + [("cause", claim.cause)] * bool(claim.cause)
 
 
 def describe(value: Any) -> str:

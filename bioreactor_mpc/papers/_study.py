@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from .. import _checks
 from .._errors import RunError, SettingsError
 from .._files import write_whole
-from .._run import Run
-from ._claims import Claim, Finding, Ledger, Verdict, ledger_from_json
+from ..simulation import Run
+from ._claims import Check, Claim, Ledger, Verdict, ledger_from_json
 from ._scenario import Parameters
+from ._survey import Survey, read_survey
+from ._surveying import conduct
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,26 +26,13 @@ if TYPE_CHECKING:
 LEDGER_FOLDER = "BIOREACTOR_MPC_LEDGERS"
 
 _Scenario = TypeVar("_Scenario", bound=Parameters)
-_Check = Callable[[Any], Finding]
-
-
-@dataclass(frozen=True)
-class Check:
-    """A claim's statement, the verdict that the book records, and the code that tests it."""
-
-    id: str
-    statement: str
-    recorded: Verdict
-    test: _Check
-
-
-def claim(id: str, statement: str, recorded: Verdict) -> Callable[[_Check], Check]:
-    """Turn a function from a study to a `Finding` into a `Check`."""
-    return lambda test: Check(id, statement, recorded, test)
 
 
 class Study(Generic[_Scenario]):
     """The reproduction of one paper. Runs are made when first needed, and then kept.
+
+    To reproduce a paper of your own, derive a class that sets the attributes below, all but
+    `scenario`, and gives its runs as cached properties.
 
     Parameters
     ----------
@@ -55,20 +45,28 @@ class Study(Generic[_Scenario]):
         The paper's name on the command line.
     title : str
         What the paper is about.
-    scenario
-        The values in use, as a frozen dataclass.
+    order : int
+        Its place among the chapters.
+    defaults : Parameters
+        The reconstructed setting.
+    checks : tuple
+        Its claims, each made by `claim`.
+    figures : mapping
+        For each figure's name, a function from the study to the figure.
+    scenario : Parameters
+        The values in use.
     """
 
     name: ClassVar[str]
     title: ClassVar[str]
-    _order: ClassVar[int]  # of the chapters
-    _defaults: _Scenario
-    _checks: ClassVar[tuple[Check, ...]]
-    _figures: ClassVar[Mapping[str, Callable[[Any], Figure]]]
+    order: ClassVar[int] = 0
+    defaults: _Scenario
+    checks: ClassVar[tuple[Check, ...]]
+    figures: ClassVar[Mapping[str, Callable[[Any], Figure]]] = {}
 
     def __init__(self, **changes: Any) -> None:
-        _checks.known("The scenario", changes, vars(self._defaults))
-        self.scenario: _Scenario = type(self._defaults)(**changes)
+        _checks.known("The scenario", changes, vars(self.defaults))
+        self.scenario: _Scenario = type(self.defaults)(**changes)
         self._judged: dict[str, Claim] = {}
 
     def runs(self) -> dict[str, Run]:
@@ -77,11 +75,13 @@ class Study(Generic[_Scenario]):
 
     def figure(self, name: str) -> Figure:
         """One of the redrawn figures, such as ``"fig04"``."""
-        return self._figures[_checks.choice("name", name, self._figures)](self)
+        return self.figures[_checks.choice("name", name, self.figures)](self)
 
     def claims(self, *ids: str) -> Ledger:
         """The named claims, or all of them, each judged from the runs."""
-        ledger = Ledger(self._judge_each(*ids))
+        checks = {check.id: check for check in self.checks}
+        _checks.known("ids", ids, checks)
+        ledger = Ledger(self._judge(checks[id]) for id in ids or checks)
         if not ids and (kept := self._kept_ledger()):
             kept.parent.mkdir(parents=True, exist_ok=True)
             write_whole(kept, ledger.to_json())
@@ -93,34 +93,72 @@ class Study(Generic[_Scenario]):
         Nothing is enforced in a changed scenario, of which the book records nothing.
         """
         ledger = self.claims(*ids)
-        if self.scenario == self._defaults and (surprises := self._surprises(ledger)):
-            raise AssertionError(" ".join(surprises))
-        return ledger
-
-    def _judge_each(self, *ids: str) -> Iterator[Claim]:
-        checks = {check.id: check for check in self._checks}
-        _checks.known("ids", ids, checks)
-        for id in ids or checks:
-            if id not in self._judged:
-                try:
-                    finding = checks[id].test(self)
-                except (RunError, SettingsError) as error:
-                    error.add_note(f"While checking claim {id} of {self.name}.")
-                    raise
-                self._judged[id] = finding.judge(id, checks[id].statement)
-            yield self._judged[id]
-
-    def _surprises(self, ledger: Ledger) -> list[str]:
-        recorded = {check.id: check.recorded for check in self._checks}
-        return [
+        recorded = {check.id: check.recorded for check in self.checks}
+        surprises = [
             f"{item.id} came out as '{item.verdict}', but the book records '{recorded[item.id]}'."
             for item in ledger
             if item.verdict != recorded[item.id]
         ]
+        if surprises and self.scenario == self.defaults:
+            raise AssertionError(" ".join(surprises))
+        return ledger
+
+    def survey(
+        self,
+        draws: int | None = None,
+        *,
+        seed: int = 0,
+        folder: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+    ) -> Survey:
+        """The claims, judged over draws of the values that the paper omits.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many settings to draw and judge, through `sweep`. Values without a plausible range
+            stay as in this study. By default nothing is run, and the book's table is read.
+        seed : int
+            Seeds the draws. A longer survey begins with the draws of a shorter one.
+        folder : path, optional
+            Where each finished draw is noted, so that the same call resumes after an interruption.
+        workers : int, optional
+            The number of processes; all cores by default.
+        """
+        if draws is not None:
+            return conduct(type(self), self.scenario, self.checks, draws, seed, folder, workers)
+        if (seed, folder, workers) != (0, None, None):
+            raise SettingsError("draws must be given with seed, folder or workers.")
+        if self._stored_survey is None:
+            raise SettingsError(f"draws must be given: the book has no survey of {self.name}.")
+        return self._stored_survey
+
+    @cached_property
+    def _stored_survey(self) -> Survey | None:
+        path = Path(__file__).with_name("_surveys") / f"{self.name}.csv"
+        return read_survey(path, self.defaults) if path.exists() else None
+
+    def _judge(self, check: Check) -> Claim:
+        if check.id in self._judged:
+            return self._judged[check.id]
+        try:
+            finding = check.test(self)
+        except (RunError, SettingsError) as error:
+            error.add_note(f"While checking claim {check.id} of {self.name}.")
+            raise
+        judged = replace(finding._judge(check.id, check.statement), calibrated=check.calibrated)
+        if judged.verdict == Verdict.DIFFERS:
+            changed = "" if self.scenario == self.defaults else "the changed values"
+            judged = replace(judged, cause=check.cause or changed or check.id)
+        if (survey := self._stored_survey) and check.surveyed and check.id in survey.ids:
+            note = f"{judged.note} {survey._account(check.id)}".strip()
+            judged = replace(judged, holds_in=survey.holds_in(check.id), note=note)
+        self._judged[check.id] = judged
+        return judged
 
     def _kept_ledger(self) -> Path | None:
         folder = os.environ.get(LEDGER_FOLDER)
-        published = self.scenario == self._defaults
+        published = self.scenario == self.defaults
         return Path(folder, f"{self.name}.json") if folder and published else None
 
     def _kept_or_fresh_claims(self) -> Ledger:

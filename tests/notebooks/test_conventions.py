@@ -6,11 +6,11 @@ import re
 import nbformat
 import pytest
 
-from bioreactor_mpc.papers._catalogue import study_types
+from bioreactor_mpc import papers
 from book._tools import sources
 
 NOTEBOOKS = sorted((sources.ROOT / "book").glob("*.ipynb"))
-PAPERS = [kind.name for kind in study_types()]
+PAPERS = papers.names()
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._run import Run
-from .._claims import Finding, Verdict
-from .._study import claim
+from .._claims import Finding, Verdict, claim
 from ._figures import step_responses
 from ._nonlinear_claims import fourth_order_fits, robust_wins
 from ._scenario import ENTRIES, MODELS, OBSERVER_GAIN, PRINTED_WEIGHTS, ROUNDING, SCORES

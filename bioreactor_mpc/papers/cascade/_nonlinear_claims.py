@@ -8,8 +8,7 @@ import numpy as np
 
 from ...display._draw import draw
 from ...display._panels import Curve, Panel
-from .._claims import Finding, Verdict
-from .._study import claim
+from .._claims import Finding, Verdict, claim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -41,10 +41,10 @@ class Cascade(Study[Scenario]):
 
     name = "cascade"
     title = "MPC, robust MPC and GPC of a cascade of biochemical reactors"
-    _order = 4
-    _defaults = Scenario()
-    _checks = CHECKS
-    _figures = FIGURES
+    order = 4
+    defaults = Scenario()
+    checks = CHECKS
+    figures = FIGURES
 
     def __init__(self, **changes: object) -> None:
         super().__init__(**changes)

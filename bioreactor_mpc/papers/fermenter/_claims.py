@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._errors import RunError
 from ...controllers._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint
-from .._claims import Finding, Verdict
-from .._study import Check, claim
+from .._claims import Check, Finding, Verdict, claim
 from ._scenario import CASES, PRECISION, PRINTED_BIOMASS, PRINTED_TARGET, TABLE_2
 
 if TYPE_CHECKING:
@@ -212,7 +211,7 @@ def economic_upset(study: Fermentation) -> Finding:
     last = study._last("economic")
     distance = max(abs(last[name] / last[f"{name}_target"] - 1) for name in "XSP")
     return Finding(
-        published={"μm (1/h)": study._defaults.growth_after, "X (g/L)": PRINTED_BIOMASS},
+        published={"μm (1/h)": study.defaults.growth_after, "X (g/L)": PRINTED_BIOMASS},
         computed={"μm (1/h)": last["theta_hat"], "X (g/L)": last["X_target"]}
         | {"plant's distance from the target (%)": 100 * distance},
         tolerance=f"μm within 0.005 of the plant's, X within {100 * _TARGET_TOLERANCE:.2f} % as "

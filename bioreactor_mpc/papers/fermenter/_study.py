@@ -51,10 +51,10 @@ class Fermentation(Study[Scenario]):
 
     name = "fermenter"
     title = "Adaptive quasi-infinite horizon NMPC of a continuous fermenter"
-    _order = 3
-    _defaults = Scenario()
-    _checks = CHECKS
-    _figures = FIGURES
+    order = 3
+    defaults = Scenario()
+    checks = CHECKS
+    figures = FIGURES
 
     def __init__(self, **changes: object) -> None:
         super().__init__(**changes)

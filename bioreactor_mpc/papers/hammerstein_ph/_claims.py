@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._run import Run
-from .._claims import Finding, Verdict
-from .._study import claim
+from .._claims import Finding, Verdict, claim
 from ._scenario import PRINTED_PH, PRINTED_STATE, SETTLED_SAMPLE
 
 if TYPE_CHECKING:

@@ -35,10 +35,10 @@ class HammersteinPH(Study[Scenario]):
 
     name = "hammerstein-ph"
     title = "Adaptive Hammerstein MPC of pH in a fed-batch reactor"
-    _order = 1
-    _defaults = Scenario()
-    _checks = CHECKS
-    _figures = FIGURES
+    order = 1
+    defaults = Scenario()
+    checks = CHECKS
+    figures = FIGURES
 
     def __init__(self, **changes: object) -> None:
         super().__init__(**changes)

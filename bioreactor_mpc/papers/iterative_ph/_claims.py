@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._claims import Finding, Verdict
-from .._study import claim
+from .._claims import Finding, Verdict, claim
 from . import _jacobians
 from ._loops import Loops
 from ._plant import Linearisation

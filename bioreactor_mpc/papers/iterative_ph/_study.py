@@ -28,7 +28,7 @@ class IterativePH(Loops):
 
     name = "iterative-ph"
     title = "Iterative nonlinear MPC of a batch pH reactor"
-    _order = 2
-    _defaults = Scenario()
-    _checks = CHECKS
-    _figures = FIGURES
+    order = 2
+    defaults = Scenario()
+    checks = CHECKS
+    figures = FIGURES
