@@ -12,6 +12,7 @@ from bioreactor_mpc.papers import Verdict
 from bioreactor_mpc.papers.hammerstein_ph import HammersteinPH
 
 PAPER = ["reproduce", "hammerstein-ph"]
+FORMAT_1 = "id statement published computed tolerance verdict note"
 
 
 def test_out_holds_the_ledger_the_figures_and_the_runs(tmp_path, capsys):
@@ -22,10 +23,7 @@ def test_out_holds_the_ledger_the_figures_and_the_runs(tmp_path, capsys):
     figures = [f"fig{n:02}.png" for n in range(1, 14)]
     assert {path.name for path in folder.iterdir()} == {"claims.json", *runs, *figures}
     for claim in json.loads((folder / "claims.json").read_text(encoding="utf-8")):
-        assert (
-            " ".join(claim)
-            == "id statement published computed tolerance verdict note calibrated holds_in cause"
-        )
+        assert " ".join(claim) == f"{FORMAT_1} calibrated holds_in cause"
     for name in runs:
         assert {"t", "q1", "q3", "h", "Wa4", "Wb4", "pH", "reference"} <= {
             *pd.read_csv(folder / name)

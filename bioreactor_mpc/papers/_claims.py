@@ -6,7 +6,7 @@ import json
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
 from typing import Any
 
@@ -212,7 +212,7 @@ class Ledger(tuple[Claim, ...]):
 
 def ledger_from_json(text: str) -> Ledger:
     entries: Iterable[dict[str, Any]] = json.loads(text)
-    return Ledger(Claim(**entry | {"verdict": Verdict(entry["verdict"])}) for entry in entries)
+    return Ledger(replace(Claim(**entry), verdict=Verdict(entry["verdict"])) for entry in entries)
 
 
 def _kind(claim: Claim) -> str:

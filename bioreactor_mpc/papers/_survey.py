@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 Row: TypeAlias = dict[str, str]
 #: The last means that a run raised an error, so that the test could not be made.
 OUTCOMES = HOLDS, DIFFERS, FAILED = "holds", "differs", "failed"
+_FEW = 10  # whole numbers, each of which the map can give a place of its own
 
 
 class Survey:
@@ -72,7 +73,8 @@ class Survey:
         strips = []
         for id in self.ids:
             split = self._split(id)
-            strips.append(Strip(id, self._outcomes(id), split and self._axes[split.name]))
+            axis = None if split is None else self._axes[split.name]
+            strips.append(Strip(id, self._outcomes(id), axis))
         return draw_map(strips, OUTCOMES)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -106,6 +108,9 @@ class Survey:
             texts, ours = self._column(name), getattr(self._scenario, name)
             if not isinstance(span, Between):
                 yield name, Axis.of_options(name, texts, span.options, ours)
+                continue
+            if isinstance(ours, int) and span.upper - span.lower < _FEW:
+                yield name, Axis.of_options(name, texts, range(span.lower, span.upper + 1), ours)
                 continue
             numbers = np.array([text.split(",") for text in texts], dtype=float).T
             ends: Any = np.broadcast_arrays(*map(np.atleast_1d, (span.lower, span.upper, ours)))

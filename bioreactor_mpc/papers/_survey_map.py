@@ -17,7 +17,7 @@ from ._ranges import as_text
 
 #: The colour, the marker and the height above the axis of each outcome.
 _LOOKS = (("blue", "o", 0.11), ("orange", "x", -0.11), ("grey", "s", -0.11))
-_OURS: dict[str, Any] = {"marker": "|", "ms": 17, "mew": 2, "color": COLOURS["black"], "ls": ""}
+_OURS: dict[str, Any] = {"marker": "|", "ms": 15, "mew": 2, "color": COLOURS["black"], "ls": ""}
 _TALL, _SHORT = 1.25, 0.5  # the height of a row with an axis, and of one without
 
 
@@ -92,7 +92,7 @@ def draw_map(strips: Sequence[Strip], kinds: Sequence[str]) -> Figure:
         for kind, (colour, marker, _) in zip(kinds, _LOOKS, strict=True)
         if any(kind in strip.outcomes for strip in strips)
     ]
-    keys.append(Line2D([], [], label="the book's value", **_OURS | {"ms": 11}))
+    keys.append(Line2D([], [], label="the book's value", **_OURS))
     fig.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, handletextpad=0.1)
     return fig
 
