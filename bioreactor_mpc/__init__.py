@@ -14,9 +14,7 @@ from ._errors import (
     SolverError,
 )
 from ._interfaces import Controller, Estimate, Estimator, Move, Observation, Plant
-from ._schedules import steps
-from ._sweep import Outcome, sweep
-from .simulation import Run, simulate
+from .simulation import Outcome, Run, simulate, steps, sweep
 
 __all__ = [
     "BioreactorError",

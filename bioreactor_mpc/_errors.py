@@ -42,6 +42,11 @@ class RunError(BioreactorError, RuntimeError):
         return f"{self._where}{self.cause}\n{self.advice}".rstrip()
 
 
+def locate(error: RunError, where: str, step: int, run: Any) -> None:
+    """Tell an error at which sample it stopped a closed loop."""
+    error._where, error.step, error.run = where, step, run
+
+
 class SolverError(RunError):
     """A solver failed, or its answer did not pass the checks."""
 

@@ -66,27 +66,30 @@ class Observation:
     @property
     def reference(self) -> Array:
         """The reference now, one number an output."""
-        references = self._references()
+        references = all_references(self)
         return references[min(self.step, len(references) - 1)]
 
     def preview(self, horizon: int) -> Array:
         """The reference at the next `horizon` samples, held at its last value past the end."""
         rows = np.arange(self.step + 1, self.step + 1 + horizon)
-        return self._references().take(rows, axis=0, mode="clip")
+        return all_references(self).take(rows, axis=0, mode="clip")
 
-    def _single(self, controller: str) -> tuple[float, float]:
-        """The measurement and the previous input, for a controller that handles one of each."""
-        if len(self.measurement) != 1 or len(self.previous_input) != 1:
-            raise SettingsError(
-                f"plant has {len(self.previous_input)} input(s) and {len(self.measurement)} "
-                f"output(s), but {controller} handles one of each."
-            )
-        return self.measurement.item(), self.previous_input.item()
 
-    def _references(self) -> Array:
-        if self.references is None:
-            raise SettingsError("reference is missing, and this controller needs one.")
-        return self.references
+def all_references(seen: Observation) -> Array:
+    """The reference for the whole batch, for a controller that cannot do without."""
+    if seen.references is None:
+        raise SettingsError("reference is missing, and this controller needs one.")
+    return seen.references
+
+
+def single(seen: Observation, controller: str) -> tuple[float, float]:
+    """The measurement and the previous input, for a controller that handles one of each."""
+    if len(seen.measurement) != 1 or len(seen.previous_input) != 1:
+        raise SettingsError(
+            f"plant has {len(seen.previous_input)} input(s) and {len(seen.measurement)} "
+            f"output(s), but {controller} handles one of each."
+        )
+    return seen.measurement.item(), seen.previous_input.item()
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -55,9 +56,8 @@ def _run(options: argparse.Namespace) -> int:
     if options.plot is not None:
         _check_plot(options.plot, options.file.expanduser())
 
-    from ..identification._diagnosis import FitWarning
-    from ..identification._lab_file import LabFile
-    from ..identification._step_test import fit_step_test
+    from ..identification import FitWarning, fit_step_test
+    from ..lab_files import LabFile
 
     def chosen(names: str) -> dict[str, Any]:
         return {name: getattr(options, name) for name in names.split()}
@@ -68,10 +68,11 @@ def _run(options: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", FitWarning)  # They are printed below, without a code line.
         fit = fit_step_test(LabFile(options.file, **reading), **fitting)
     if options.plot is not None:
-        from ..display._style import save
+        from ..display import save
 
         save(fit.plot(), options.plot)
-    print(fit.to_json() if options.json else "\n".join(fit._summary()), flush=True)
+    # The remarks go to stderr, so that stdout holds the model alone.
+    print(fit.to_json() if options.json else repr(replace(fit, notes=(), warnings=())), flush=True)
     for kind, texts in (("note", fit.notes), ("warning", fit.warnings)):
         for text in texts:
             print(f"{kind}: {text}", file=sys.stderr)

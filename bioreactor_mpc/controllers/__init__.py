@@ -1,19 +1,19 @@
 """The control methods. None knows which plant it controls."""
 
-from ._bmpc import BMPC
-from ._gpc import GPC
-from ._hammerstein import HammersteinMPC
-from ._ilc import ILC
-from ._inmpc import INMPC
-from ._lmi import Certificate
-from ._nmpc import NMPC
-from ._offset_free_mpc import OffsetFreeMPC
 from ._open_loop import OpenLoop
 from ._pi import PI
-from ._robust_mpc import RobustMPC
-from ._state_space_gpc import StateSpaceGPC
-from ._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint
-from ._terminal import TerminalIngredients, terminal_ingredients
+from .learning import BMPC, ILC, INMPC
+from .linear import GPC, HammersteinMPC, OffsetFreeMPC, StateSpaceGPC
+from .nonlinear import (
+    NMPC,
+    EconomicTarget,
+    OffsetFreeTarget,
+    OperatingPoint,
+    TerminalIngredients,
+    terminal_ingredients,
+)
+from .nonlinear import Design as Design
+from .robust import Certificate, RobustMPC
 
 __all__ = [
     "BMPC",

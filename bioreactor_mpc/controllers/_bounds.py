@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import InfeasibleError, SettingsError
-from ..solvers._qp import ill_conditioned
+from ..solvers import ill_conditioned
 
 
 def scalar_bounds(name: str, value: Bounds | None) -> tuple[float, float]:

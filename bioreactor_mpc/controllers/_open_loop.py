@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from .. import _checks
 from .._interfaces import Move, Observation
-from .._schedules import Schedule
+from ..simulation import Schedule
 
 
 @dataclass(frozen=True)

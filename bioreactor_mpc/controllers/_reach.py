@@ -6,8 +6,8 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InfeasibleError
-from ..estimators._disturbance_observer import DisturbanceObserver
-from ..solvers._qp import solve_qp
+from ..estimators import DisturbanceObserver
+from ..solvers import solve_qp
 
 NEAREST = "nearest-reachable"
 # The estimate of the disturbance overshoots after an upset, so one sample's verdict is not enough.

@@ -5,6 +5,7 @@ from ._exercises import expect, self_check
 from ._explore import explore
 from ._panels import Curve, Panel, panels, shades
 from ._scenes import Slider
+from ._schematic import Schematic as Schematic
 from ._show import say, show
 from ._style import COLOURS, figure, save
 from ._tables import Table

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Bounds
 from .._errors import SettingsError
-from .._run import Run, companion
+from ..simulation import Run, companion
 from ._style import COLOURS, CYCLE
 
 _Style = Literal["line", "dashed", "dotted", "stairs", "points"]

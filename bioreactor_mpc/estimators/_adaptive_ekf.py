@@ -12,10 +12,8 @@ from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import SettingsError, SolverError
 from .._interfaces import Estimate, Observation
-from ..models._model import Model
-from ..models._runge_kutta import Substeps, runge_kutta
-from ..solvers._buffers import Buffered
-from ..solvers._sqp import Point, minimise
+from ..models import Substeps, Symbolic, runge_kutta, symbolic
+from ..solvers import Buffered, Point, minimise
 from ._ekf import EKF, diverged
 
 
@@ -83,7 +81,7 @@ class _Window:
     """The filter's memory. A *belief* is the estimate, its prior and its covariance in one row."""
 
     def __init__(self, settings: AdaptiveEKF) -> None:
-        self._settings, self._model = settings, settings.model
+        self._settings, self._model = settings, symbolic(settings.model)
         self._first, self._P, self._Q, self._R = settings._tuning()
         self._names = tuple(settings.parameter_bounds)
         self._bounds = settings._bounds()
@@ -93,11 +91,11 @@ class _Window:
         self._beliefs: list[Array] = []  # one more than data: the first is where the fit starts
 
     def __call__(self, seen: Observation) -> Estimate:
-        self._model._require_sizes(seen)
+        self._model.require_sizes(seen)
         sample = (seen.previous_input, seen.measurement)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])
-            correct = self._model._built(_filter_step, self._names, self._Q, self._R, 0.0, 0)
+            correct = self._model.built(_filter_step, self._names, self._Q, self._R, 0.0, 0)
             self._beliefs = [correct(belief, 0.0, *sample, self._theta)[0][0]]
         else:
             self._data.append(sample)
@@ -133,12 +131,12 @@ class _Window:
         rows = np.minimum(np.arange(self._settings.horizon), len(self._data) - 1)
         states = np.array(beliefs)[rows, : len(self._first)]
         inputs = np.array([held for held, _ in self._data])[rows]
-        return states, inputs, self._model._values(self._estimates())
+        return states, inputs, self._model.values(self._estimates())
 
     def _replay(self, theta: Array) -> Point:
         """Eq. 13's cost, and its derivatives through the whole filter, gain included."""
         settings = (self._names, self._Q, self._R, self._settings.sample_time)
-        step = self._model._built(_filter_step, *settings, self._substeps.count)
+        step = self._model.built(_filter_step, *settings, self._substeps.count)
         beliefs, errors, slopes = self._beliefs[:1], [], []
         sensitivity: Array | float = 0.0
         for sample in self._data:
@@ -163,10 +161,10 @@ class _Window:
 
 
 def _filter_step(
-    model: Model, names: tuple[str, ...], Q: Array, R: Array, duration: float, substeps: int
+    model: Symbolic, names: tuple[str, ...], Q: Array, R: Array, duration: float, substeps: int
 ) -> Buffered:
     """One prediction and correction with its derivatives; with no substeps, a correction alone."""
-    x, u, _ = model._symbols()
+    x, u, _ = model.symbols()
     size = x.numel()
     theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", len(R))
     fitted = dict(zip(names, ca.vertsplit(theta), strict=True))
@@ -174,11 +172,11 @@ def _filter_step(
     belief = ca.SX.sym("belief", size * (size + 2))
     prior, P = belief[:size], ca.reshape(belief[2 * size :], size, size)
     if substeps:
-        A = ca.substitute(ca.jacobian(model._f(x, u, p), x), x, belief[size : 2 * size])
+        A = ca.substitute(ca.jacobian(model.f(x, u, p), x), x, belief[size : 2 * size])
         Phi = _exponential(A * duration, substeps.bit_length() + 1)
         prior, P = runge_kutta(model, prior, u, p, duration, substeps)[0], Phi @ P @ Phi.T + Q
-    C = ca.substitute(ca.jacobian(model._h(x, u, p), x), x, prior)
-    error = y - model._h(prior, u, p)
+    C = ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
+    error = y - model.h(prior, u, p)
     spread = C @ P @ C.T + R
     L = ca.ldl_solve(C @ P, *ca.ldl((spread + spread.T) / 2)).T
     rest = ca.SX.eye(size) - L @ C

@@ -15,8 +15,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
 from .._interfaces import Estimate, Observation
-from ..models._agreement import require_sizes
-from ..models._systems import System, operating_values, sampled
+from ..models import System, operating_values, require_sizes, sampled
 
 
 @dataclass(frozen=True, eq=False)

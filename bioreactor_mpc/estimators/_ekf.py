@@ -12,7 +12,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError
 from .._interfaces import Estimate, Observation
-from ..models._model import Model
+from ..models import Model, symbolic
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class EKF:
     initial_covariance: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        _checks.instance("model", self.model, Model)
+        symbolic(self.model)
         _checks.positive("sample_time", self.sample_time)
         self._tuning()
 
@@ -66,22 +66,23 @@ class EKF:
         """A fresh filter."""
         from scipy.linalg import expm
 
-        model, nominal = self.model, self.model._nominal
+        model = symbolic(self.model)
+        nominal = model.nominal
         state, P, Q, R = self._tuning()
         prior: Array | None = None
 
         def update(seen: Observation) -> Estimate:
             nonlocal state, prior, P
-            model._require_sizes(seen)
+            model.require_sizes(seen)
             held = seen.previous_input
             with np.errstate(all="ignore"):
                 if prior is None:
                     prior = state
                 else:
-                    Phi = expm(model._jacobians(prior, held, nominal)[0] * self.sample_time)
+                    Phi = expm(model.jacobians(prior, held, nominal)[0] * self.sample_time)
                     prior = model.advance(state, held, nominal, self.sample_time)
                     P = Phi @ P @ Phi.T + Q
-                C = model._jacobians(prior, held, nominal)[2]
+                C = model.jacobians(prior, held, nominal)[2]
                 if not np.abs(P).sum() + np.abs(C).sum() < 1e100:
                     raise diverged()
             try:

@@ -1,7 +1,7 @@
 """From a laboratory file to a model: step tests and titrations."""
 
+from ..lab_files import LabFile
 from ._diagnosis import FitWarning
-from ._lab_file import LabFile
 from ._step_fit import StepTestFit
 from ._step_test import fit_step_test
 from ._titration import TitrationFit, fit_titration

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .._checks import Array
+from ..lab_files import count_of
 from ._record import Record
-from ._table import count_of
 from ._uncertainty import Interval
 
 _MOST_ROWS = 200_000  # that the tests for feedback look at

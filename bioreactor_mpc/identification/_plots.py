@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..display._draw import draw
-from ..display._panels import Curve, Panel
-from ._layout import split_unit
+from ..display import Curve, Panel, draw
+from ..lab_files import split_unit
+from ..models import TitrationCurve
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ._step_fit import StepTestFit
-    from ._titration import TitrationFit
-
 _MOST_POINTS = 6000
 
 
-def plot_step_test(fit: StepTestFit) -> Figure:
-    time, input, output = (
-        _label(fit.names[role], fit.units[role]) for role in ("time", "input", "output")
-    )
-    moves = _thinned(fit.data, "input")
-    data = _thinned(fit.data.dropna(subset="output"), "output")
+def plot_step_test(
+    rows: pd.DataFrame, names: Mapping[str, str], units: Mapping[str, str]
+) -> Figure:
+    time, input, output = (_label(names[role], units[role]) for role in ("time", "input", "output"))
+    moves = _thinned(rows, "input")
+    data = _thinned(rows.dropna(subset="output"), "output")
     t = data["time"]
     response = [
         Curve(t, data["output"], label="measured", style="points", colour="grey"),
@@ -37,17 +35,17 @@ def plot_step_test(fit: StepTestFit) -> Figure:
     return draw(
         [
             Panel(response, xlabel=time, ylabel=output),
-            Panel([errors], xlabel=time, ylabel=_label("residual", fit.units["output"])),
+            Panel([errors], xlabel=time, ylabel=_label("residual", units["output"])),
             Panel([steps], xlabel=time, ylabel=input),
         ]
     )
 
 
-def plot_titration(fit: TitrationFit) -> Figure:
-    data, xlabel = _thinned(fit.data, "pH"), _label("titrant added", fit.volume_unit)
+def plot_titration(rows: pd.DataFrame, curve: TitrationCurve, volume_unit: str) -> Figure:
+    data, xlabel = _thinned(rows, "pH"), _label("titrant added", volume_unit)
     added = np.linspace(data["volume"].min(), data["volume"].max(), 600)
     curves = [
-        Curve(added, fit.curve(added), label="fitted", colour="blue"),
+        Curve(added, curve(added), label="fitted", colour="blue"),
         Curve(data["volume"], data["pH"], label="measured", style="points", colour="black"),
     ]
     errors = [

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import DataError
-from ._sources import MOST_LINES
-from ._table import count_of
+from ..lab_files import MOST_LINES, count_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
-from ..models._interval import IntervalTransferFunction
+from ..models import IntervalTransferFunction
 from ._polynomial_map import PolynomialMap
 from ._uncertainty import Interval
 
@@ -124,7 +124,7 @@ class StepTestFit:
         """The output with the model and its prediction of data left out, the errors, the input."""
         from ._plots import plot_step_test
 
-        return plot_step_test(self)
+        return plot_step_test(self.data, self.names, self.units)
 
     def to_json(self) -> str:
         """The model and its evidence, without the data. An unbounded interval ends in null."""

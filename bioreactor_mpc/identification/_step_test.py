@@ -12,8 +12,8 @@ from numpy.polynomial import Polynomial
 from .. import _checks
 from .._checks import Array
 from .._errors import DataError, SettingsError
+from ..lab_files import Data, read_any
 from ._diagnosis import announce, doubts
-from ._lab_file import Data, read_any
 from ._polynomial_map import PolynomialMap
 from ._record import Record, make_record
 from ._response import Problem, Structure, denominator, poles

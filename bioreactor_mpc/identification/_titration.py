@@ -13,10 +13,9 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import DataError, SettingsError
-from ..models._buffer import Buffer
-from ..models._titration import Solution, TitrationCurve
+from ..lab_files import Data, read_any
+from ..models import Buffer, Solution, TitrationCurve
 from ._diagnosis import announce, white_variance
-from ._lab_file import Data, read_any
 from ._step_fit import report
 from ._uncertainty import Interval, half_widths
 
@@ -71,7 +70,7 @@ class TitrationFit:
         """The data with the fitted curve, and the residuals."""
         from ._plots import plot_titration
 
-        return plot_titration(self)
+        return plot_titration(self.data, self.curve, self.volume_unit)
 
     def __repr__(self) -> str:
         lines = [

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, SettingsError, SolverError
-from ._model import Model
+from ._model import Model, symbolic
 
 _TANKS = 10
 _SPECIES = ("S", "NH", "NO", "XH", "XA")
@@ -124,7 +124,7 @@ def carrousel_steady_state(plant: Model, reflux: float) -> Array:
         "The model lets biomass grow without nitrogen: raise feed_ammonium.",
     )
     try:
-        settled = plant.advance(seeded, held, plant._nominal, 20_000.0)
+        settled = plant.advance(seeded, held, symbolic(plant).nominal, 20_000.0)
     except DivergenceError as error:
         raise starved from error
     state = plant.steady_state(held, guess=settled)

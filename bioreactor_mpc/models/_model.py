@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
-import casadi as ca
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._errors import DivergenceError, SettingsError
-from .._interfaces import RESERVED, Observation
-from ..solvers._buffers import Buffered
-from ..solvers._roots import find_root
-from ._agreement import require_sizes
+from .._errors import SettingsError
+from .._interfaces import RESERVED
+from ..solvers import find_root
+from ._symbolic import Symbolic
 
 _Equations = Callable[..., Mapping[str, Any]]
-_Built = TypeVar("_Built")
-_MOST_BUILT = 200
-_ADVICE = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +76,7 @@ class Model:
         checked_names(
             "states, inputs and parameters", (*self.states, *self.inputs, *self.parameters)
         )
-        _ = self._functions  # Trace now, so that a slip in the equations is reported here.
+        _ = self._symbolic  # Trace now, so that a slip in the equations is reported here.
 
     def __getstate__(self) -> dict[str, Any]:
         # CasADi's objects are rebuilt on demand, which is cheaper than sending them.
@@ -102,91 +93,30 @@ class Model:
 
     def rates(self, state: ArrayLike, input: ArrayLike) -> Array:
         """The time derivative of the state, at the nominal parameters."""
-        return self._rates(*self._point(state, input))[0]
+        return self._symbolic.rates(*self._point(state, input))
 
     def linearise(self, state: ArrayLike, input: ArrayLike) -> tuple[Array, Array, Array, Array]:
         """The exact Jacobians A, B, C and D of the rates and the outputs at a point."""
-        A, B, C, D = self._jacobians(*self._point(state, input))
+        A, B, C, D = self._symbolic.jacobians(*self._point(state, input))
         return A, B, C, D
 
     def steady_state(self, input: ArrayLike, *, guess: ArrayLike) -> Array:
         """A state at rest under a constant input, stable or not, searched for from `guess`."""
-        start, held, _ = self._point(guess, input, "guess")
+        start, held, nominal = self._point(guess, input, "guess")
         return find_root(
-            lambda state: self._rates(state, held, self._nominal)[0],
-            lambda state: self._jacobians(state, held, self._nominal)[0],
+            lambda state: self._symbolic.rates(state, held, nominal),
+            lambda state: self._symbolic.jacobians(state, held, nominal)[0],
             start,
             what="steady state",
         )
 
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `input` and `parameters` have been held for `duration`."""
-        held = np.concatenate([input, parameters, [duration]])
-        with suppress(RuntimeError):
-            return self._integrator(x0=state, p=held)["xf"].full().ravel()
-        # CasADi reports Ctrl-C as a failure too, but only a true failure happens twice.
-        try:
-            self._integrator(x0=state, p=held)
-        except RuntimeError:
-            raise DivergenceError(
-                "the model's equations cannot be integrated over this sample.",
-                "A state has probably left the range in which they hold: bound the inputs.",
-            ) from None
-        raise KeyboardInterrupt
+        return self._symbolic.advance(state, input, parameters, duration)
 
     def measure(self, state: Array, input: Array, parameters: Array) -> Array:
         """The outputs at `state`, while `input` is still held."""
-        return self._outputs(state, input, parameters)[0]
-
-    @property
-    def _f(self) -> ca.Function:
-        """(state, input, parameters) -> rates."""
-        return self._functions[0]
-
-    @property
-    def _h(self) -> ca.Function:
-        """(state, input, parameters) -> outputs."""
-        return self._functions[1]
-
-    @property
-    def _nominal(self) -> Array:
-        return np.array([*self.parameters.values()], dtype=float)
-
-    def _values(self, estimates: Mapping[str, float]) -> Array:
-        """The parameters in order, with `estimates` in place of the nominal values."""
-        _checks.known("parameters", estimates, self.parameters)
-        return np.array([*{**self.parameters, **estimates}.values()], dtype=float)
-
-    def _require_sizes(self, seen: Observation) -> None:
-        require_sizes(seen, "model", len(self.inputs), len(self.outputs))
-
-    def _built(self, build: Callable[..., _Built], *settings: Any) -> _Built:
-        """``build(self, *settings)``, made once and then shared by every run on this model."""
-        key = (build, *(s.tobytes() if isinstance(s, np.ndarray) else s for s in settings))
-        built = self._store.get(key)
-        if built is None:
-            if len(self._store) >= _MOST_BUILT:
-                self._store.clear()
-            built = self._store[key] = build(self, *settings)
-        return built
-
-    def _expression(self, name: str, function: Callable[..., Any]) -> ca.Function:
-        """(state, input, parameters) -> the number that `function` makes of them by name."""
-        x, u, p = self._symbols()
-        value = _number(name, "its result", _call(name, function, self._named(x, u, p)), [x, u, p])
-        return ca.Function(name, [x, u, p], [value])
-
-    def _named(self, x: ca.SX, u: ca.SX, p: ca.SX) -> dict[str, ca.SX]:
-        names = (*self.states, *self.inputs, *self.parameters)
-        return dict(zip(names, ca.vertsplit(ca.vertcat(x, u, p)), strict=True))
-
-    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """Fresh symbols for the state, the input and the parameters."""
-        return (
-            ca.SX.sym("x", len(self.states)),
-            ca.SX.sym("u", len(self.inputs)),
-            ca.SX.sym("p", len(self.parameters)),
-        )
+        return self._symbolic.measure(state, input, parameters)
 
     def _point(
         self, state: ArrayLike, input: ArrayLike, name: str = "state"
@@ -194,61 +124,19 @@ class Model:
         return (
             _checks.vector(name, state, len(self.states)),
             _checks.vector("input", input, len(self.inputs)),
-            self._nominal,
+            self._symbolic.nominal,
         )
 
     @cached_property
-    def _functions(self) -> tuple[ca.Function, ca.Function]:
-        x, u, p = self._symbols()
-        symbols = self._named(x, u, p)
-        results = _call("equations", self.equations, symbols)
-        if not isinstance(results, Mapping):
-            raise SettingsError("equations must return a dict with one rate for each state.")
-        results = {k: _number("equations", k, v, [x, u, p]) for k, v in results.items()}
-        if missing := [name for name in self.states if name not in results]:
-            raise SettingsError(f"equations gives no rate for {', '.join(missing)}.")
-        measurable = results | {name: symbols[name] for name in self.states}
-        _checks.known("outputs", self.outputs, measurable)
-        rates = ca.vertcat(*(results[name] for name in self.states))
-        outputs = ca.vertcat(*(measurable[name] for name in self.outputs))
-        f = ca.Function("f", [x, u, p], [ca.densify(rates)], {"cse": True})
-        return f, ca.Function("h", [x, u, p], [ca.densify(outputs)])
+    def _symbolic(self) -> Symbolic:
+        names = self.states, self.inputs, self.outputs
+        return Symbolic(self.equations, *names, self.parameters, self._tolerance)
 
-    @cached_property
-    def _store(self) -> dict[tuple[Any, ...], Any]:
-        return {}
 
-    @cached_property
-    def _rates(self) -> Buffered:
-        symbols = self._symbols()
-        return Buffered(symbols, [self._f(*symbols)])
-
-    @cached_property
-    def _outputs(self) -> Buffered:
-        symbols = self._symbols()
-        return Buffered(symbols, [self._h(*symbols)])
-
-    @cached_property
-    def _jacobians(self) -> Buffered:
-        """(state, input, parameters) -> A, B, C, D."""
-        x, u, p = self._symbols()
-        values = (self._f(x, u, p), self._h(x, u, p))
-        blocks = [ca.jacobian(value, wrt).T for value in values for wrt in (x, u)]
-        return Buffered([x, u, p], blocks, matrices=True)
-
-    @cached_property
-    def _integrator(self) -> ca.Function:
-        x, u, p = self._symbols()
-        duration = ca.SX.sym("duration")
-        problem = {"x": x, "p": ca.vertcat(u, p, duration), "ode": duration * self._f(x, u, p)}
-        options = {
-            "reltol": self._tolerance,
-            "abstol": self._tolerance / 100,
-            "max_num_steps": 100_000,
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-        }
-        return ca.integrator("plant", "cvodes", problem, 0.0, 1.0, options)
+def symbolic(model: Model) -> Symbolic:
+    """The traced form of a setting called `model`, which must be a `Model`."""
+    _checks.instance("model", model, Model)
+    return model._symbolic
 
 
 def checked_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
@@ -261,43 +149,3 @@ def checked_names(what: str, names: Sequence[str]) -> tuple[str, ...]:
         if name in RESERVED:
             raise SettingsError(f"{what} cannot hold the name {name!r}, which a run uses itself.")
     return listed
-
-
-def _call(what: str, function: Callable[..., Any], symbols: dict[str, ca.SX]) -> Any:
-    """Call a user's function with the symbols that it names, and explain the usual slips."""
-    if not callable(function):
-        raise SettingsError(f"{what} must be a function, not {function!r}.")
-    wanted = inspect.signature(function).parameters.values()
-    takes_all = any(item.kind is item.VAR_KEYWORD for item in wanted)
-    named = [item for item in wanted if item.kind is not item.VAR_KEYWORD]
-    _checks.known(what, [i.name for i in named if i.default is i.empty], symbols)
-    given = symbols if takes_all else {i.name: symbols[i.name] for i in named if i.name in symbols}
-    try:
-        with warnings.catch_warnings():
-            # CasADi 3.8 announces new array semantics, which do not touch scalar symbols.
-            warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
-            return function(**given)
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0]
-        raise SettingsError(f"{what} failed on symbols ({reason}). {_ADVICE}") from error
-
-
-def _number(what: str, name: str, value: Any, symbols: list[ca.SX]) -> ca.SX:
-    try:
-        number = ca.SX(value)
-    except (NotImplementedError, TypeError):
-        raise SettingsError(f"{what} gives {value!r} for {name}, not a number.") from None
-    if not number.is_scalar():
-        raise SettingsError(f"{what} must give one number for {name}.")
-    # math.exp turns a symbol into NaN without a word.
-    if _holds_nan(number, symbols):
-        raise SettingsError(f"{what} gives NaN for {name}. {_ADVICE}")
-    return number
-
-
-def _holds_nan(expression: ca.SX, symbols: list[ca.SX]) -> bool:
-    function = ca.Function("probe", symbols, [expression])
-    return any(
-        function.instruction_id(i) == ca.OP_CONST and np.isnan(function.instruction_constant(i))
-        for i in range(function.n_instructions())
-    )

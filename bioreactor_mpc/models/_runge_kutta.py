@@ -9,8 +9,8 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import DivergenceError
-from ..solvers._buffers import Buffered
-from ._model import Model
+from ..solvers import Buffered
+from ._symbolic import Symbolic
 
 _TOLERANCE = 1e-4  # of each state's size, over one sample
 _MOST_SUBSTEPS = 512
@@ -18,7 +18,7 @@ _PATIENCE = 8  # checks between attempts to do with fewer substeps
 
 
 def runge_kutta(
-    model: Model, x: Any, u: Any, p: Any, duration: float, substeps: int
+    model: Symbolic, x: Any, u: Any, p: Any, duration: float, substeps: int
 ) -> tuple[Any, list[tuple[float, Any]]]:
     """The symbolic state after `duration`, and (weight, state) pairs that integrate over it."""
     h, nodes = duration / substeps, []
@@ -26,7 +26,7 @@ def runge_kutta(
         inner, total = x, 0
         for weight, reach in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
             nodes.append((weight, inner))
-            rate = model._f(inner, u, p)
+            rate = model.f(inner, u, p)
             inner, total = x + reach * rate, total + weight * rate
         x = x + total
     return x, nodes
@@ -35,7 +35,7 @@ def runge_kutta(
 class Substeps:
     """How many Runge-Kutta steps a sample needs, judged by comparing with twice as many."""
 
-    def __init__(self, model: Model, duration: float) -> None:
+    def __init__(self, model: Symbolic, duration: float) -> None:
         self.count = 1
         self._model, self._duration = model, duration
         self._accepted = 0
@@ -74,15 +74,15 @@ class Substeps:
         self, count: int, states: Array, inputs: Array, parameters: Array, margin: float = 1.0
     ) -> bool:
         model, duration, rows = self._model, self._duration, len(states)
-        compare = model._built(_comparison, duration, count, rows)
+        compare = model.built(_comparison, duration, count, rows)
         sizes = np.abs(states).max(axis=0)
         sizes += 1e-6 * sizes.max() + 1e-12
         (errors,) = compare(states, inputs, parameters, sizes)
         return bool(errors.max() <= margin * _TOLERANCE)
 
 
-def _comparison(model: Model, duration: float, count: int, rows: int) -> Buffered:
-    x, u, p = model._symbols()
+def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buffered:
+    x, u, p = model.symbols()
     sizes = ca.SX.sym("sizes", x.numel())
     # At rest even an unstable method is exact, so the state is nudged to wake the fast modes.
     nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))

@@ -13,7 +13,7 @@ from typing import Any
 from .. import _checks
 from .._errors import BioreactorError, SettingsError
 from .._files import write_whole
-from .._sweep import Outcome, sweep
+from ..simulation import Outcome, sweep
 from ._claims import Check
 from ._ranges import as_text
 from ._scenario import Parameters

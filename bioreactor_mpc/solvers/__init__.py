@@ -1,3 +1,17 @@
 """The back ends for QPs, NLPs, SDPs and roots. Each checks its answers; none is public."""
 
+from ._buffers import Buffered as Buffered
+from ._nlp import SOLVERS as SOLVERS
+from ._nlp import Program as Program
+from ._parametric_qp import ParametricQP as ParametricQP
+from ._qp import ill_conditioned as ill_conditioned
+from ._qp import solve_qp as solve_qp
+from ._qp import solve_soft_qp as solve_soft_qp
+from ._roots import find_root as find_root
+from ._sdp import ACCURACY as ACCURACY
+from ._sdp import ADVICE as ADVICE
+from ._sdp import solve_sdp as solve_sdp
+from ._sqp import Point as Point
+from ._sqp import minimise as minimise
+
 __all__: list[str] = []

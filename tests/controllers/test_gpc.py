@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from bioreactor_mpc import InfeasibleError, SettingsError, SolverError, simulate, steps
 from bioreactor_mpc.controllers import GPC
-from bioreactor_mpc.controllers._carima import predictor
-from bioreactor_mpc.controllers._move_planner import MovePlanner
+from bioreactor_mpc.controllers.linear._carima import predictor
+from bioreactor_mpc.controllers.linear._move_planner import MovePlanner
 from bioreactor_mpc.models import Model
 
 PLANT = Model(

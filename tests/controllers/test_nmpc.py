@@ -8,8 +8,8 @@ from scipy.linalg import solve_discrete_are
 
 from bioreactor_mpc import DivergenceError, InfeasibleError, SettingsError, simulate, steps
 from bioreactor_mpc.controllers import NMPC, OffsetFreeTarget, OperatingPoint
-from bioreactor_mpc.controllers._shooting import Shooting, Task
-from bioreactor_mpc.models import Model, fermenter
+from bioreactor_mpc.controllers.nonlinear._shooting import Shooting, Task
+from bioreactor_mpc.models import Model, fermenter, symbolic
 from bioreactor_mpc.solvers._nlp import Program
 
 
@@ -91,7 +91,7 @@ def test_on_a_linear_plant_a_long_horizon_gives_the_lqr():
 
 
 def test_the_condensed_derivatives_equal_finite_differences():
-    problem = Shooting(PLANT, 0.5, 7, 3, np.diag([1.0, 2, 3]), np.eye(2), True, 2)
+    problem = Shooting(symbolic(PLANT), 0.5, 7, 3, np.diag([1.0, 2, 3]), np.eye(2), True, 2)
     data = np.r_[[*PLANT.parameters.values()], STEADY.state, FEED]
     task = Task(np.array([6.0, 3, 19]), data, STEADY.state, np.eye(3) + 1)
     moves, shifts = np.array([0.1, 20, 0.2, 25, 0.15, 30]), 1e-6 * np.eye(6)

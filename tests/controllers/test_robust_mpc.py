@@ -10,7 +10,8 @@ from control import tf
 from scipy.linalg import solve_discrete_are
 
 from bioreactor_mpc import InfeasibleError, SettingsError, SolverError, simulate, steps
-from bioreactor_mpc.controllers import RobustMPC, _lmi
+from bioreactor_mpc.controllers import RobustMPC
+from bioreactor_mpc.controllers.robust import _lmi
 from bioreactor_mpc.models import IntervalTransferFunction, LinearPlant, Model
 from bioreactor_mpc.papers.cascade import Cascade
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._checks import Array
-from ..._run import Run
+from ...simulation import Run
 from .._claims import Finding, Verdict, claim
 from ._figures import step_responses
 from ._nonlinear_claims import fourth_order_fits, robust_wins

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._checks import Array
-from ...display._draw import draw
-from ...display._panels import Curve, Panel
-from ...display._schematic import Schematic
+from ...display import Curve, Panel, Schematic, draw
 from ._nonlinear_claims import fig03
 
 if TYPE_CHECKING:

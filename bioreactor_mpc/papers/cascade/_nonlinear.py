@@ -14,11 +14,9 @@ from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Controller, Move, Observation
-from ..._schedules import Schedule, steps
-from ...controllers._open_loop import OpenLoop
-from ...models._carrousel import carrousel, carrousel_steady_state
-from ...models._interval import IntervalTransferFunction
-from ...simulation import Run, simulate
+from ...controllers import OpenLoop
+from ...models import IntervalTransferFunction, carrousel, carrousel_steady_state
+from ...simulation import Run, Schedule, simulate, steps
 from ._nonlinear_fit import fit_responses
 from ._nonlinear_scenario import NonlinearScenario
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...display._draw import draw
-from ...display._panels import Curve, Panel
+from ...display import Curve, Panel, draw
 from .._claims import Finding, Verdict, claim
 
 if TYPE_CHECKING:

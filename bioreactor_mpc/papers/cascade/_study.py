@@ -11,14 +11,9 @@ from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Controller
-from ..._schedules import Schedule, steps
-from ...controllers._offset_free_mpc import OffsetFreeMPC
-from ...controllers._robust_mpc import RobustMPC
-from ...controllers._state_space_gpc import StateSpaceGPC
-from ...models._interval import IntervalTransferFunction
-from ...models._linear import LinearPlant
-from ...models._systems import System
-from ...simulation import Run, simulate
+from ...controllers import OffsetFreeMPC, RobustMPC, StateSpaceGPC
+from ...models import IntervalTransferFunction, LinearPlant, System
+from ...simulation import Run, Schedule, simulate, steps
 from .._study import Study
 from ._claims import CHECKS
 from ._figures import FIGURES

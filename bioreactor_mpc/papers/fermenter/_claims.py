@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import RunError
-from ...controllers._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint
+from ...controllers import EconomicTarget, OffsetFreeTarget, OperatingPoint
 from .._claims import Check, Finding, Verdict, claim
 from ._scenario import CASES, PRECISION, PRINTED_BIOMASS, PRINTED_TARGET, TABLE_2
 

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING
 
 from numpy.linalg import eigvalsh
 
-from ...display._draw import draw
-from ...display._panels import Curve, Panel, panels
-from ...display._schematic import Schematic
+from ...display import Curve, Panel, Schematic, draw, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

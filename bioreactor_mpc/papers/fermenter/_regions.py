@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Array
-from ...controllers._terminal import Design, TerminalIngredients
-from ...models._model import Model
+from ...controllers import Design, TerminalIngredients
+from ...models import Model
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,8 +54,9 @@ def compare(
 ) -> Region:
     from scipy.linalg import solve_continuous_lyapunov
 
+    nominal = symbolic(model).nominal
     ours, loose = (
-        Design(model, *weights, limits, decay_fraction, rule).around(state, input, model._nominal)
+        Design(model, *weights, limits, decay_fraction, rule).around(state, input, nominal)
         for limits, rule in ((bounds, "cost-bound"), (None, "decrease"))
     )
     A, B, _, _ = model.linearise(state, input)

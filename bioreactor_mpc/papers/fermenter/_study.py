@@ -12,14 +12,10 @@ from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError, SolverError
 from ..._interfaces import Controller, Estimator, Plant
-from ..._schedules import steps
-from ...controllers._nmpc import NMPC
-from ...controllers._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint
-from ...estimators._adaptive_ekf import AdaptiveEKF
-from ...estimators._ekf import EKF
-from ...models._fermenter import fermenter
-from ...models._model import Model
-from ...simulation import Run, simulate
+from ...controllers import NMPC, EconomicTarget, OffsetFreeTarget, OperatingPoint
+from ...estimators import EKF, AdaptiveEKF
+from ...models import Model, fermenter
+from ...simulation import Run, simulate, steps
 from .._study import Study
 from ._claims import CHECKS
 from ._figures import FIGURES

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._checks import Array
-from ..._run import Run
+from ...simulation import Run
 from .._claims import Finding, Verdict, claim
 from ._scenario import PRINTED_PH, PRINTED_STATE, SETTLED_SAMPLE
 

@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...display._draw import draw
-from ...display._panels import Curve, Panel, panels
-from ...display._schematic import Schematic
+from ...display import Curve, Panel, Schematic, draw, panels
 from ._scenario import SETTLED_SAMPLE
 
 if TYPE_CHECKING:

@@ -11,12 +11,9 @@ from numpy.typing import ArrayLike
 from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Controller
-from ..._schedules import Schedule, steps
-from ...controllers._hammerstein import HammersteinMPC
-from ...models._buffer import Buffer
-from ...models._ph_reactor import PHReactor
-from ...models._titration import Solution
-from ...simulation import Run, simulate
+from ...controllers import HammersteinMPC
+from ...models import Buffer, PHReactor, Solution
+from ...simulation import Run, Schedule, simulate, steps
 from .._study import Study
 from ._claims import CHECKS
 from ._figures import FIGURES

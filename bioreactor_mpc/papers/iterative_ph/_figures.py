@@ -10,10 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from ...display._draw import draw
-from ...display._panels import Curve, Panel, panels
-from ...display._schematic import Schematic
-from ...display._style import COLOURS, figure
+from ...display import COLOURS, Curve, Panel, Schematic, draw, figure, panels
 from ._loops import Loops
 from ._trials import ACCURACY
 

@@ -6,8 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..._checks import Array
-from ...models._buffer import Buffer
-from ...models._ph_reactor import PHReactor
+from ...models import Buffer, PHReactor
 
 
 def _feeds(plant: PHReactor, base: float) -> tuple[list, list[float], list[float]]:

@@ -12,17 +12,10 @@ import numpy as np
 from ... import _checks
 from ..._checks import Array
 from ..._interfaces import Controller
-from ..._run import Run
-from ..._schedules import steps
-from ..._sweep import sweep
-from ...controllers._bmpc import BMPC
-from ...controllers._ilc import ILC
-from ...controllers._inmpc import INMPC
-from ...controllers._open_loop import OpenLoop
-from ...estimators._batch_filters import EWMA, TrimmedMedian
-from ...estimators._open_loop import OpenLoopEstimator
-from ...models._ph_reactor import PHReactor
-from ...simulation import simulate
+from ...controllers import BMPC, ILC, INMPC, OpenLoop
+from ...estimators import EWMA, OpenLoopEstimator, TrimmedMedian
+from ...models import PHReactor
+from ...simulation import Run, simulate, steps, sweep
 from .._study import Study
 from ._plant import BaseExcess, Linearisation, reactor
 from ._scenario import Scenario

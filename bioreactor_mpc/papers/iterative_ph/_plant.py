@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import Array
-from ...models._buffer import Buffer
-from ...models._ph_reactor import PHReactor
-from ...models._titration import Solution
+from ...models import Buffer, PHReactor, Solution
 from ._scenario import Scenario
 
 

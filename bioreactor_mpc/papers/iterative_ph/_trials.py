@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Array
-from ..._run import Run
+from ...simulation import Run
 
 #: The accuracy that the paper's section 2 asks of a pH controller.
 ACCURACY = 0.05

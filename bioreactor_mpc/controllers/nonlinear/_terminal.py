@@ -10,12 +10,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import SettingsError, SolverError
-from ..models._model import Model
-from ..solvers._buffers import Buffered
-from ..solvers._nlp import Program
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import SettingsError, SolverError
+from ...models import Symbolic, symbolic
+from ...solvers import Buffered, Program
 
 REGIONS = ("cost-bound", "decrease")
 _SHRINK = 1.6  # from one shell of the search to the next
@@ -105,11 +104,12 @@ def terminal_ingredients(
     (array([[16.5926, 11.5926],
            [11.5926, 16.5926]]), 0.73)
     """
-    _checks.instance("model", model, Model)
-    x, u, p = model._point(state, input)
+    nominal = symbolic(model).nominal
+    x = _checks.vector("state", state, len(model.states))
+    u = _checks.vector("input", input, len(model.inputs))
     design = Design(model, state_weight, input_weight, input_bounds, decay_fraction, region)
     design.require_centre(x, u)
-    return design.around(x, u, p)
+    return design.around(x, u, nominal)
 
 
 class Design:
@@ -124,7 +124,7 @@ class Design:
         decay_fraction: float,
         region: str,
     ) -> None:
-        self._model = model
+        self._model = symbolic(model)
         self._hints: list[Array] = []
         self._Wx = _checks.weight("state_weight", state_weight, len(model.states), definite=True)
         self._Wu = _checks.weight("input_weight", input_weight, len(model.inputs), definite=True)
@@ -141,8 +141,8 @@ class Design:
             raise SettingsError(
                 f"input_bounds must leave room on both sides of the steady input {input.tolist()}."
             )
-        A, B, _, _ = model.linearise(state, input)
-        rates = model.rates(state, input)
+        A, B, _, _ = model.jacobians(state, input, model.nominal)
+        rates = model.rates(state, input, model.nominal)
         # Loose enough for values that were rounded to three digits.
         if not (np.abs(rates) <= 0.01 * (abs(A) @ abs(state) + abs(B) @ abs(input)) + 1e-9).all():
             raise SettingsError(
@@ -154,7 +154,7 @@ class Design:
         self, state: Array, input: Array, parameters: Array, *, search: bool = True
     ) -> TerminalIngredients:
         """The ingredients; without `search`, the level is left infinite."""
-        A, B, _, _ = self._model._jacobians(state, input, parameters)
+        A, B, _, _ = self._model.jacobians(state, input, parameters)
         K, kappa, W, W_star = self._local_law(A, B)
         # In z, with Δx = M z, the terminal cost is |z|² and every region is a ball.
         M_inverse = np.linalg.cholesky(W).T
@@ -167,7 +167,7 @@ class Design:
             # With no input bound in the way, ten times the size of the state is far enough.
             far = 10 * ((np.abs(state) + 1) / np.linalg.norm(M, axis=1)).max()
             # A dynamic target is not quite at rest, so its own drift is taken out.
-            drift = self._model._rates(state, input, parameters)[0]
+            drift = self._model.rates(state, input, parameters)
             running = M.T @ W_star @ M
             margin = 2 * kappa * np.eye(len(state)) + (1 - self._share) * running
             matrices = (M, -K @ M, M_inverse, self._share * running, margin)
@@ -212,14 +212,14 @@ class Design:
 
 
 def _largest_radius(
-    model: Model, data: Array, fans: list[Array], limit: float, hints: list[Array]
+    model: Symbolic, data: Array, fans: list[Array], limit: float, hints: list[Array]
 ) -> float:
     """The radius, up to `limit`, of the largest ball in which the excess is nowhere positive.
 
     `fans` are sets of directions. `hints` holds where the last search ended, and is renewed.
     """
     directions = np.vstack(fans)
-    evaluate, nearest = model._built(_search_functions)
+    evaluate, nearest = model.built(_search_functions)
 
     def shell(radius: float) -> Array:
         values = np.concatenate([evaluate(radius * fan, data)[0].ravel() for fan in fans])
@@ -284,19 +284,19 @@ def _directions(size: int) -> Array:
     return np.vstack([half, -half])
 
 
-def _search_functions(model: Model) -> tuple[Buffered, Program]:
+def _search_functions(model: Symbolic) -> tuple[Buffered, Program]:
     """The excess at many points, and the problem of the nearest point with none to spare.
 
     Given eq. 21, eq. 22 says that dV/dt + Δx' W* Δx is not positive. The excess is that over
     the margin by which the linearised model meets it, and so starts from -1 in every direction.
     """
-    x, u, p = model._symbols()
+    x, u, p = model.symbols()
     n, m = x.numel(), u.numel()
     z, drift = ca.SX.sym("z", n), ca.SX.sym("drift", n)
     flat = [ca.SX.sym("matrix", rows * n) for rows in (n, m, n, n, n)]
     M, G, M_inverse, running, margin = (ca.reshape(entries, n, -1).T for entries in flat)
     data = ca.vertcat(x, u, p, drift, *flat)
-    rate = M_inverse @ (model._f(x + M @ z, u + G @ z, p) - drift)
+    rate = M_inverse @ (model.f(x + M @ z, u + G @ z, p) - drift)
     ratio = ca.dot(z, 2 * rate + running @ z) / ca.bilin(margin, z, z)
     excess = ca.Function("excess", [z, data], [ratio])
     count = len(_directions(n))

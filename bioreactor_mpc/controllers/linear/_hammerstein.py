@@ -9,14 +9,14 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from .._checks import Bounds
-from .._errors import DivergenceError, InfeasibleError, SettingsError
-from .._interfaces import Move, Observation
-from ..estimators._least_squares import RecursiveLeastSquares
-from ..models._systems import System, polynomials
-from ._bounds import scalar_bounds
+from ..._checks import Bounds
+from ..._errors import DivergenceError, InfeasibleError, SettingsError
+from ..._interfaces import Move, Observation, all_references, single
+from ...estimators import RecursiveLeastSquares
+from ...models import System, polynomials
+from .._bounds import scalar_bounds
+from .._fallbacks import also
 from ._carima import predictor, remember
-from ._fallbacks import also
 from ._move_planner import MovePlanner
 
 
@@ -168,7 +168,7 @@ class _Law:
 
     def __call__(self, seen: Observation) -> Move:
         settings, order = self._settings, self._order
-        y, u = seen._single("HammersteinMPC")
+        y, u = single(seen, "HammersteinMPC")
         previous = float(settings.static_map(u))
         if seen.step == 0:
             self._require_reachable(seen)
@@ -231,7 +231,7 @@ class _Law:
         if abs(sum(A)) < 1e-12:  # An integrator rests anywhere.
             return
         low, high = sorted(sum(B) / sum(A) * end for end in self._settings.static_map.reach)
-        for extreme in (seen._references().min(), seen._references().max()):
+        for extreme in (all_references(seen).min(), all_references(seen).max()):
             if not low <= extreme <= high:
                 raise SettingsError(
                     f"reference {extreme:g} cannot be reached with any input: the output can "

@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Array
-from ._errors import SettingsError
+from .. import _checks
+from .._checks import Array
+from .._errors import SettingsError
 
 #: A constant, or a function of time.
 Schedule: TypeAlias = ArrayLike | Callable[[float], ArrayLike]

@@ -9,12 +9,12 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import InfeasibleError, SettingsError
-from .._interfaces import Move, Observation
-from ..models._model import Model
-from ..solvers._nlp import SOLVERS
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import InfeasibleError, SettingsError
+from ..._interfaces import Move, Observation
+from ...models import Model, symbolic
+from ...solvers import SOLVERS
 from ._nmpc_planner import Planner
 from ._shooting import Task
 from ._targets import (
@@ -102,7 +102,7 @@ class NMPC:
     solver: str = "sqp"
 
     def __post_init__(self) -> None:
-        _checks.instance("model", self.model, Model)
+        symbolic(self.model)
         _checks.positive("sample_time", self.sample_time)
         _checks.count("horizon", self.horizon)
         if self.blocks is not None and _checks.count("blocks", self.blocks) > self.horizon:
@@ -128,7 +128,7 @@ def _names(model: Model) -> tuple[tuple[str, ...], ...]:
 
 class _Law:
     def __init__(self, settings: NMPC) -> None:
-        model = self._model = settings.model
+        model = self._model = symbolic(settings.model)
         self._settings = settings
         Wx = _checks.weight("state_weight", settings.state_weight, len(model.states))
         Wu = _checks.weight("input_weight", settings.input_weight, len(model.inputs))
@@ -146,7 +146,7 @@ class _Law:
         self._design = None
         if settings.terminal is not None:
             rule = (settings.decay_fraction, settings.region)
-            self._design = Design(model, Wx, Wu, (lower, upper), *rule)
+            self._design = Design(settings.model, Wx, Wu, (lower, upper), *rule)
         if isinstance(settings.target, Target):
             if self._design:
                 span = upper - lower
@@ -155,7 +155,7 @@ class _Law:
             self._search = TargetSearch(settings.target, (lower, upper))
         elif self._design:
             self._design.require_centre(settings.target.state, settings.target.input)
-        self._nominal = model._nominal
+        self._nominal = model.nominal
         self._labels = [f"{name}_target" for name in (*model.states, *model.inputs)]
         self._measured = [model.outputs.index(s) for s in model.states if s in model.outputs]
         self._kept: tuple[Array, TerminalIngredients, dict[str, float]] | None = None
@@ -196,10 +196,10 @@ class _Law:
     def _belief(self, seen: Observation) -> tuple[Array, Array]:
         """The state and the parameters to predict from."""
         model = self._model
-        model._require_sizes(seen)
+        model.require_sizes(seen)
         if seen.estimate is not None:
             state = _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
-            return state, model._values(seen.estimate.parameters)
+            return state, model.values(seen.estimate.parameters)
         if len(self._measured) < len(model.states):
             hidden = ", ".join(name for name in model.states if name not in model.outputs)
             raise SettingsError(

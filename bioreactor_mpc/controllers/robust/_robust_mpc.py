@@ -10,17 +10,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import InfeasibleError, SettingsError, SolverError
-from .._interfaces import Move, Observation
-from ..estimators._disturbance_observer import DisturbanceObserver
-from ..models._interval import IntervalTransferFunction
-from ..models._systems import System, sampled
-from ..solvers._sdp import ACCURACY
-from ._fallbacks import allowed_fallbacks, also
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import InfeasibleError, SettingsError, SolverError
+from ..._interfaces import Move, Observation
+from ...estimators import DisturbanceObserver
+from ...models import IntervalTransferFunction, System, sampled
+from ...solvers import ACCURACY
+from .._fallbacks import allowed_fallbacks, also
+from .._reach import NEAREST, Reach
 from ._lmi import Certificate, RobustProblem
-from ._reach import NEAREST, Reach
 
 _AT_REST = 1e-100  # a state below this has no direction to solve for
 _MOST_STATES = 25  # the time of a solve grows with about the sixth power of their number

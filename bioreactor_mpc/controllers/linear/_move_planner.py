@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import DivergenceError, InfeasibleError, SolverError
-from ..solvers._qp import solve_qp, solve_soft_qp
-from ._bounds import checked_move_bounds, require_softening, scalar_bounds
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import DivergenceError, InfeasibleError, SolverError
+from ...solvers import solve_qp, solve_soft_qp
+from .._bounds import checked_move_bounds, require_softening, scalar_bounds
 
 
 class MovePlanner:

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ._checks import Array
-from ._errors import SettingsError
-from ._interfaces import RESERVED, Move, Observation, Plant
+from .._checks import Array
+from .._errors import SettingsError
+from .._interfaces import RESERVED, Move, Observation, Plant
 from ._run import Run, companion
 
 

@@ -10,16 +10,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import InfeasibleError, SettingsError
-from .._interfaces import Move, Observation
-from ..estimators._disturbance_observer import DisturbanceObserver
-from ..models._systems import System
-from ..solvers._parametric_qp import ParametricQP
-from ._bounds import checked_move_bounds, require_softening
-from ._fallbacks import allowed_fallbacks, also
-from ._reach import NEAREST, Reach
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import InfeasibleError, SettingsError
+from ..._interfaces import Move, Observation
+from ...estimators import DisturbanceObserver
+from ...models import System
+from ...solvers import ParametricQP
+from .._bounds import checked_move_bounds, require_softening
+from .._fallbacks import allowed_fallbacks, also
+from .._reach import NEAREST, Reach
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,13 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import Array
-from ._errors import DivergenceError, RunError, SettingsError
-from ._interfaces import Controller, Estimator, Observation, Plant
+from .. import _checks
+from .._checks import Array
+from .._errors import DivergenceError, RunError, SettingsError, locate
+from .._interfaces import Controller, Estimator, Observation, Plant
 from ._recorder import Recorder
 from ._run import Run, companion
 from ._schedules import Schedule, sample
-
-__all__ = ["Run", "simulate"]
 
 _MOST_ROWS = 10_000_000
 
@@ -142,8 +140,8 @@ def simulate(
                 recorder.add(state, output, held, seen, move, seconds)
     except RunError as error:
         time = f"{times[step]:g} {plant.units.get('t', '')}".rstrip()
-        error._where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
-        error.step, error.run = step, recorder.run()
+        where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
+        locate(error, where, step, recorder.run())
         raise
     return recorder.run()
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
-from .._errors import InfeasibleError, SolverError
-from ..solvers._sdp import ACCURACY, ADVICE, solve_sdp
+from ..._checks import Array
+from ..._errors import InfeasibleError, SolverError
+from ...solvers import ACCURACY, ADVICE, solve_sdp
 
 _Flags = NDArray[np.bool_]
 

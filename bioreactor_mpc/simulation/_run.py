@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks
-from ._checks import Array, Bounds
-from ._errors import SettingsError
-from ._files import write_whole
+from .. import _checks
+from .._checks import Array, Bounds
+from .._errors import SettingsError
+from .._files import write_whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +141,7 @@ class Run:
     def plot(self, *names: str) -> Figure:
         """Draw the named signals, one panel each; by default the outputs and the inputs."""
         # The one import that runs against the layers: it spares the reader a second import.
-        from .display import draw, panels
+        from ..display import draw, panels
 
         return draw(panels(self, *names))
 

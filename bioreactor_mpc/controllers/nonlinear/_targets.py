@@ -10,13 +10,11 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import SettingsError, SolverError
-from ..models._model import Model
-from ..models._runge_kutta import Substeps, runge_kutta
-from ..solvers._buffers import Buffered
-from ..solvers._nlp import SOLVERS, Program
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import SettingsError, SolverError
+from ...models import Model, Substeps, Symbolic, runge_kutta, symbolic
+from ...solvers import SOLVERS, Buffered, Program
 
 _INTERVALS = 20  # into which a lookahead is cut
 
@@ -60,7 +58,7 @@ class Target:
     solver: str = "sqp"
 
     def __post_init__(self) -> None:
-        _checks.instance("model", self.model, Model)
+        symbolic(self.model)
         checked_point("guess", self.guess, self.model)
         _checks.choice("solver", self.solver, SOLVERS)
         if self.lookahead is not None:
@@ -74,7 +72,7 @@ class Target:
     def _solve(self, state: ArrayLike | None, reference: Array) -> OperatingPoint:
         now = self.guess.state if state is None else state
         now = _checks.vector("state", now, len(self.model.states))
-        return TargetSearch(self)(now, self.model._nominal, reference)
+        return TargetSearch(self)(now, symbolic(self.model).nominal, reference)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,14 +141,14 @@ class EconomicTarget(Target):
     def _goal(self) -> str:
         # Built problems are kept under what the function computes now, since the same function
         # may read a price that has changed since it was last traced.
-        return self.model._expression("profit", self.profit).serialize()
+        return symbolic(self.model).expression("profit", self.profit).serialize()
 
 
 class TargetSearch:
     """A target problem that is solved again and again, each time from the last answer."""
 
     def __init__(self, target: Target, allowed: tuple[Array, Array] | None = None) -> None:
-        model = target.model
+        model = self._model = symbolic(target.model)
         self._target, self._goal, self._last = target, target._goal(), target.guess
         lower, upper = _checks.bounds("input_bounds", target.input_bounds, len(model.inputs))
         if allowed is not None:
@@ -176,17 +174,17 @@ class TargetSearch:
         return self._last
 
     def _steady(self, data: Array) -> OperatingPoint:
-        program = self._target.model._built(_steady_program, self._goal)
+        program = self._model.built(_steady_program, self._goal)
         found = self._minimum(program, np.concatenate([self._last.state, self._last.input]), data)
         return OperatingPoint(*np.split(found, [len(self._last.state)]))
 
     def _dynamic(self, data: Array, parameters: Array) -> OperatingPoint:
-        model, held = self._target.model, self._last.input
+        model, held = self._model, self._last.input
         settings = (self._goal, self._bounded, self._target.lookahead)
 
         def path() -> Array | None:
             """The states under `held`, or None if they need more substeps."""
-            states = model._built(_dynamic_program, *settings, self._substeps.count)[1](held, data)
+            states = model.built(_dynamic_program, *settings, self._substeps.count)[1](held, data)
             return None if self._substeps.rejects(states[0][:-1], held, parameters) else states[0]
 
         while path() is None:
@@ -195,7 +193,7 @@ class TargetSearch:
         # many substeps it is given, at twice the cost each time.
         most = max(64, 4 * self._substeps.count)
         while self._substeps.count <= most:
-            program = model._built(_dynamic_program, *settings, self._substeps.count)[0]
+            program = model.built(_dynamic_program, *settings, self._substeps.count)[0]
             held = self._minimum(program, held, data)
             if (states := path()) is not None:
                 return OperatingPoint(states[-1], held)
@@ -210,24 +208,24 @@ class TargetSearch:
         return program.solve(start, data, self._lower, self._upper, solver=solver, what="target")
 
 
-def _cost(model: Model, goal: Any, x: Any, u: Any, p: Any, reference: Any) -> Any:
+def _cost(model: Symbolic, goal: Any, x: Any, u: Any, p: Any, reference: Any) -> Any:
     if isinstance(goal, str):
         return -ca.Function.deserialize(goal)(x, u, p)
-    return ca.bilin(ca.sparsify(ca.DM(goal)), *[model._h(x, u, p) - reference] * 2)
+    return ca.bilin(ca.sparsify(ca.DM(goal)), *[model.h(x, u, p) - reference] * 2)
 
 
-def _steady_program(model: Model, goal: Any) -> Program:
-    x, u, p = model._symbols()
+def _steady_program(model: Symbolic, goal: Any) -> Program:
+    x, u, p = model.symbols()
     reference = ca.SX.sym("reference", len(model.outputs))
     cost = _cost(model, goal, x, u, p, reference)
-    return Program(ca.vertcat(x, u), ca.vertcat(p, reference), cost, model._f(x, u, p))
+    return Program(ca.vertcat(x, u), ca.vertcat(p, reference), cost, model.f(x, u, p))
 
 
 def _dynamic_program(
-    model: Model, goal: Any, bounded: tuple[int, ...], lookahead: float, substeps: int
+    model: Symbolic, goal: Any, bounded: tuple[int, ...], lookahead: float, substeps: int
 ) -> tuple[Program, Buffered]:
     """The problem in the held input, and the path that an input gives."""
-    x, u, p = model._symbols()
+    x, u, p = model.symbols()
     reference = ca.SX.sym("reference", len(model.outputs))
     after, nodes = runge_kutta(model, x, u, p, lookahead / _INTERVALS, substeps)
     economic = isinstance(goal, str)

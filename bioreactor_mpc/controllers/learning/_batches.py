@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._checks import Array
-from .._errors import SolverError
-from .._interfaces import Move, Observation
-from ..solvers._qp import solve_qp
+from ..._checks import Array
+from ..._errors import SolverError
+from ..._interfaces import Move, Observation, all_references, single
+from ...solvers import solve_qp
 
 
 class BatchFilter(Protocol):
@@ -22,8 +22,8 @@ class BatchFilter(Protocol):
 
 def batch_reference(seen: Observation, controller: str) -> Array:
     """The reference at each sample of the batch, for a plant with one input and one output."""
-    seen._single(controller)
-    return seen._references()[:, 0]
+    single(seen, controller)
+    return all_references(seen)[:, 0]
 
 
 def held(values: Array, extra: int) -> Array:

@@ -8,12 +8,12 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import DivergenceError, SettingsError
-from .._interfaces import Move, Observation
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import DivergenceError, SettingsError
+from ..._interfaces import Move, Observation
+from .._bounds import scalar_bounds
 from ._batches import BatchFilter, batch_reference, first_move, held, input_costs, solve_plans
-from ._bounds import scalar_bounds
 
 #: Samples whose plans are prepared at once: enough to vectorise, few enough to stay in the cache.
 _BLOCK = 100

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import DivergenceError, SettingsError
-from .._interfaces import Move, Observation
-from ..estimators._batch_errors import BatchErrors
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import DivergenceError, SettingsError
+from ..._interfaces import Move, Observation
+from ...estimators import BatchErrors
+from .._bounds import scalar_bounds
 from ._batches import batch_reference, first_move, held, input_costs, solve_plans
-from ._bounds import scalar_bounds
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,9 @@ import casadi as ca
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from .._checks import Array
-from ..models._model import Model
-from ..models._runge_kutta import runge_kutta
-from ..solvers._buffers import Buffered
-from ..solvers._nlp import Program
-from ..solvers._sqp import Point
+from ..._checks import Array
+from ...models import Symbolic, runge_kutta
+from ...solvers import Buffered, Point, Program
 
 # Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
 # few digits left. The cost is then given as NaN, so that SQP gives way to multiple shooting.
@@ -47,7 +44,7 @@ class Shooting:
 
     def __init__(
         self,
-        model: Model,
+        model: Symbolic,
         sample_time: float,
         horizon: int,
         blocks: int,
@@ -56,7 +53,7 @@ class Shooting:
         integral: bool,
         substeps: int,
     ) -> None:
-        x, u, p = model._symbols()
+        x, u, p = model.symbols()
         n, m = self._n, self._m = x.numel(), u.numel()
         self._horizon, self._blocks = horizon, blocks
         self.block_of = block_of(horizon, blocks)

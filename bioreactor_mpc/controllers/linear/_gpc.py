@@ -9,11 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Array, Bounds
-from .._errors import SettingsError
-from .._interfaces import Move, Observation
-from ..models._systems import System, polynomials
+from ... import _checks
+from ..._checks import Array, Bounds
+from ..._errors import SettingsError
+from ..._interfaces import Move, Observation, single
+from ...models import System, polynomials
 from ._carima import Predictor, predictor, remember
 from ._move_planner import MovePlanner
 
@@ -84,7 +84,7 @@ class GPC:
 
         def law(seen: Observation) -> Move:
             nonlocal before
-            y, u = seen._single("GPC")
+            y, u = single(seen, "GPC")
             if seen.step == 0:
                 outputs[:], moves[:], before = y / T.sum(), 0.0, u
             remember(outputs, y - T[1:] @ outputs[: len(T) - 1])

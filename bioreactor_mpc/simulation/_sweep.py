@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from . import _checks
-from ._errors import BioreactorError, RunError, SettingsError
+from .. import _checks
+from .._errors import BioreactorError, RunError, SettingsError
 
 #: The function itself where it runs in this process, and its pickle where it must travel.
 _Task = Callable[..., Any] | bytes

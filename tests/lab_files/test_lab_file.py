@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bioreactor_mpc import DataError, SettingsError
-from bioreactor_mpc.identification import LabFile, _sources, _table
+from bioreactor_mpc.identification import LabFile
+from bioreactor_mpc.lab_files import _sources, _table
 
 HEADER = ["Time", "Feed", "Temp"]
 ROWS = [["0", "1500.5", "-0.25"], ["30", "1500.5", "7.125"], ["60", "20", "8.5"], ["90", "20", "9"]]

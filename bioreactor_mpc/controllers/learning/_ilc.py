@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Bounds
-from .._interfaces import Move, Observation
+from ... import _checks
+from ..._checks import Bounds
+from ..._interfaces import Move, Observation
+from .._bounds import scalar_bounds
 from ._batches import batch_reference, held
-from ._bounds import scalar_bounds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,11 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from .._checks import Array
-from .._errors import SolverError
-from ..models._model import Model
-from ..models._runge_kutta import Substeps
-from ..solvers._sqp import minimise
+from ..._checks import Array
+from ..._errors import SolverError
+from ...models import Substeps, Symbolic
+from ...solvers import minimise
 from ._shooting import Plan, Shooting, Task, block_of
 
 _HIGHEST_PRICE = 1e8  # at which the running cost no longer counts
@@ -28,7 +27,7 @@ class Planner:
 
     def __init__(
         self,
-        model: Model,
+        model: Symbolic,
         *,
         sample_time: float,
         horizon: int,
@@ -60,7 +59,7 @@ class Planner:
         if self._free is None:
             self._refine_at_ends(task, parameters)
         while True:
-            self._problem = self._model._built(Shooting, *self._settings, self._substeps.count)
+            self._problem = self._model.built(Shooting, *self._settings, self._substeps.count)
             try:
                 plan = free = self._without_region(task)
                 shortfall, priced = 0.0, None

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import Array
-from .._errors import SettingsError
-from .._interfaces import Move, Observation
-from ..models._systems import System, polynomials
+from ..._checks import Array
+from ..._errors import SettingsError
+from ..._interfaces import Move, Observation, single
+from ...models import System, polynomials
 from ._gpc import noise_polynomial
 from ._move_planner import MovePlanner
 
@@ -77,7 +77,7 @@ class StateSpaceGPC:
 
         def law(seen: Observation) -> Move:
             nonlocal coasting, before
-            y, u = seen._single("StateSpaceGPC")
+            y, u = single(seen, "StateSpaceGPC")
             x = y * at_rest if seen.step == 0 else coasting + Gamma * (u - before)
             # Eq. 42 without its move, which is added once the plant has taken it.
             coasting, before = Phi @ x + Lambda * (y - x[0]), u
