@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import SettingsError, SolverError
-from ...models import Symbolic, symbolic
+from ...models import Model, Symbolic, symbolic
 from ...solvers import Buffered, Program
 
 REGIONS = ("cost-bound", "decrease")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...controllers import Design, TerminalIngredients
-from ...models import Model
+from ...models import Model, symbolic
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
