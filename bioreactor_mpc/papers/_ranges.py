@@ -52,7 +52,8 @@ class Between:
 
     def __str__(self) -> str:
         scale = " (log scale)" if self.log else ""
-        return f"{as_text(self.lower)} to {as_text(self.upper)}{scale}"
+        ends = np.broadcast(np.atleast_1d(self.lower), self.upper)
+        return "; ".join(f"{lower:g} to {upper:g}" for lower, upper in ends) + scale
 
     def _draw(self, random: Random, like: Any) -> Any:
         """One value, of the same type as `like`."""
@@ -97,7 +98,12 @@ class OneOf:
         return value in self.options
 
     def __str__(self) -> str:
-        return " or ".join(map(as_text, self.options))
+        return " or ".join(
+            f"({as_text(option).replace(',', ', ')})"
+            if isinstance(option, tuple)
+            else as_text(option)
+            for option in self.options
+        )
 
     def _draw(self, random: Random, like: Any) -> Any:
         # Python promises a stable sequence for random(), but not for choice().

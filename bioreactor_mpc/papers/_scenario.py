@@ -79,7 +79,7 @@ class Parameters:
         """The values that a survey draws, each with its plausible range and the reason for it."""
         units = {item.name: item.metadata["unit"] for item in fields(self)}
         rows = [
-            (f"`{name}`", f"{str(span).replace(',', ', ')} {units[name]}".rstrip(), span.reason)
+            (f"`{name}`", f"{span} {units[name]}".rstrip(), span.reason)
             for name, span in self._plausible().items()
         ]
         return Table(["Name", "Plausible", "Why"], rows)

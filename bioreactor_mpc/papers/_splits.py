@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 _SHUFFLES = 999
 _BY_CHANCE = 0.05
+_LEAST_SIDE = 0.1  # of the draws; a handful at the end of a range is no pattern
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ def deciding(values: Mapping[str, NDArray], holds: NDArray[np.bool_]) -> Split |
     Among many values some split always looks good. So the outcomes are shuffled, and the best
     real split must beat the best split of 95 % of the shuffles.
     """
-    splits = [split for name, column in values.items() for split in _splits(name, column)]
+    every = (split for name, column in values.items() for split in _splits(name, column))
+    splits = [split for split in every if _LEAST_SIDE <= split.side.mean() <= 1 - _LEAST_SIDE]
     if not splits or holds.all() or not holds.any():
         return None
     sides = np.array([split.side for split in splits], dtype=float)
