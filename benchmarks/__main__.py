@@ -15,7 +15,15 @@ from threadpoolctl import threadpool_limits
 from bioreactor_mpc._files import write_whole
 
 HERE = Path(__file__).parent
-TARGETS = {"nmpc-median": 10, "nmpc-mean": 5, "linear-mpc": 20, "robust-mpc": 20, "ph-solve": 50}
+TARGETS = {
+    "nmpc-median": 10,
+    "nmpc-mean": 5,
+    "nmpc-limit-median": 3,
+    "nmpc-limit-mean": 3,
+    "linear-mpc": 20,
+    "robust-mpc": 20,
+    "ph-solve": 50,
+}
 SAME_COST = 1e-3
 
 
@@ -32,12 +40,12 @@ def main(chosen: list[str]) -> int:
             comparisons += getattr(module, "compare", list)()
             records += getattr(module, "record", list)()
 
-    print(f"\n{'name':<13}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost gap")
+    print(f"\n{'name':<18}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost gap")
     for row in comparisons:
         target = TARGETS[row["name"]]
         met = row["ratio"] >= target and abs(row["cost_difference"]) <= SAME_COST
         print(
-            f"{row['name']:<13}{row['ours_ms']:>11.4g}{row['peer_ms']:>11.5g}{row['ratio']:>8.1f}"
+            f"{row['name']:<18}{row['ours_ms']:>11.4g}{row['peer_ms']:>11.5g}{row['ratio']:>8.1f}"
             f"{target:>8}  {row['cost_difference']:.1e}{'' if met else '  MISSED'}"
         )
     print()

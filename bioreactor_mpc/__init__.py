@@ -13,7 +13,7 @@ from ._errors import (
     SettingsError,
     SolverError,
 )
-from ._interfaces import Controller, Estimate, Estimator, Move, Observation, Plant
+from ._interfaces import Controller, Estimate, Estimator, Move, Observation, Plan, Plant
 from .simulation import Outcome, Run, simulate, steps, sweep
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Move",
     "Observation",
     "Outcome",
+    "Plan",
     "Plant",
     "Run",
     "RunError",

@@ -54,6 +54,10 @@ class Observation:
         The sample within the batch, from 0, and the batch, from 1.
     estimate : Estimate or None
         The estimator's answer, if the loop has an estimator.
+    parameters : mapping
+        The present values of the plant's parameters that are measured, by name.
+    keep_plan : bool
+        Whether the run keeps plans, so that the controller should give its `Plan`.
     """
 
     measurement: Array
@@ -62,6 +66,8 @@ class Observation:
     step: int = 0
     batch: int = 1
     estimate: Estimate | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    keep_plan: bool = False
 
     @property
     def reference(self) -> Array:
@@ -93,6 +99,24 @@ def single(seen: Observation, controller: str) -> tuple[float, float]:
 
 
 @dataclass(slots=True)
+class Plan:
+    """What a predictive controller expects, in the plant's own units.
+
+    Attributes
+    ----------
+    inputs, outputs : array_like
+        One row a sample: the input over it, and the outputs at its end. If there are fewer
+        inputs, the last one is held.
+    signals : mapping
+        Any other predictions by name, such as states: a value for now and one after each sample.
+    """
+
+    inputs: ArrayLike
+    outputs: ArrayLike
+    signals: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
 class Move:
     """A controller's answer at one sample.
 
@@ -106,12 +130,15 @@ class Move:
         The name of the fallback used at this sample, if any.
     signals : mapping
         Numbers to record in the run, by name; the same names at every sample.
+    plan : Plan, optional
+        The plan of which this is the first move, if the observation asked for it.
     """
 
     input: ArrayLike
     status: str = field(default="explicit", kw_only=True)
     fallback: str = field(default="", kw_only=True)
     signals: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    plan: Plan | None = field(default=None, kw_only=True)
 
 
 class Controller(Protocol):
@@ -137,7 +164,11 @@ class Estimator(Protocol):
 
 
 class Plant(Protocol):
-    """A process that can be sampled. Vectors follow the order of the names."""
+    """A process that can be sampled. Vectors follow the order of the names.
+
+    A plant that changes with time has a true attribute ``uses_time``. Both of its methods are
+    then also given ``time=``.
+    """
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -164,3 +195,9 @@ class Plant(Protocol):
 
     def measure(self, state: Array, input: Array, parameters: Array) -> Array:
         """The outputs at `state`, while `input` is still held."""
+
+
+def clock(plant: Plant) -> Callable[[float], dict[str, float]]:
+    """From a time, the keyword arguments that the plant's methods need for it."""
+    uses_time = getattr(plant, "uses_time", False)
+    return lambda time: {"time": time} if uses_time else {}

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from ._commands import fit, reproduce, survey
+from ._commands import COMMANDS
 from ._errors import BioreactorError, RunError
 
 __all__ = ["main"]
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=version("bioreactor-mpc"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (reproduce, survey, fit):
+    for command in COMMANDS:
         command.register(commands)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -19,7 +19,7 @@ import pytest
 from bioreactor_mpc import BioreactorError, RunError, controllers, estimators, models, simulate
 from bioreactor_mpc import steps as levels
 
-SCENARIOS = int(os.environ.get("BIOREACTOR_MPC_SCENARIOS", "108"))
+SCENARIOS = int(os.environ.get("BIOREACTOR_MPC_SCENARIOS", "126"))
 HANG = 60  # CPU-seconds; a scenario usually takes a fraction of one
 
 
@@ -277,7 +277,28 @@ def reactor(name, measured):
     return model, point, parameter, profit
 
 
-def nmpc(dice, moving):
+def nmpc_limits(dice, x, u, outputs, parameter, nominal, Ts):
+    """Settings that only the general planner takes."""
+
+    def around(centre, share):
+        lower, upper = centre / dice.size(1.02, 3), centre * dice.size(1.02, 3)
+        return dice.pick((lower, upper), (0, upper), (lower, None)) if dice.chance(share) else None
+
+    both = ("soften", "drop-region")
+    step = u * dice.size(0.02, 1)
+    return {
+        "state_bounds": around(x, 0.7),
+        "output_bounds": around(outputs, 0.2),
+        "move_bounds": dice.pick(None, (-step, step)),
+        "move_weight": dice.pick(0, dice.weight(u**-2)),
+        "state_weight": dice.weight(x**-2) * np.r_[1, dice.random.integers(2, size=len(x) - 1)],
+        "input_weight": dice.pick(0, dice.weight(u**-2), dice.weight(u**-2)),
+        "forecast": dice.pick(None, None, {parameter: lambda t: nominal * (1 + 0.01 * t / Ts)}),
+        "fallback": dice.pick(None, *both, both, both, both),
+    }
+
+
+def nmpc(dice, moving, limited=False):
     measured = dice.chance(0.5)
     name = dice.pick("fermenter", "stable", "unstable", "badly scaled")
     model, point, parameter, profit = reactor(name, measured)
@@ -306,6 +327,13 @@ def nmpc(dice, moving):
         solver="ipopt" if dice.chance(0.1) else "sqp",
     )
     outputs, estimator = x[: len(model.outputs)], None
+    if limited:
+        changes = nmpc_limits(dice, x, u, outputs, parameter, nominal, Ts)
+        changes["preview"] = isinstance(target, controllers.OffsetFreeTarget) and dice.chance(0.5)
+        if not moving and dice.chance(0.5):
+            changes |= {"target": None, "terminal": None, "state_weight": None, "input_weight": 0}
+            changes |= {"output_weight": dice.weight(outputs**-2), "preview": dice.chance(0.5)}
+        controller = replace(controller, **changes)
     if not measured or dice.chance(0.2):
         fit = {"parameter_bounds": {parameter: (nominal / 4, nominal * 4)}, "horizon": 3}
         estimator = dice.pick(estimators.EKF, partial(estimators.AdaptiveEKF, **fit))(
@@ -319,7 +347,10 @@ def nmpc(dice, moving):
     run = {"duration": 5 * Ts, "initial_state": start, "initial_input": u}
     run["reference"] = dice.reference(outputs, outputs * dice.pick(0.05, 0.5), 5 * Ts)
     run["disturbances"] = {parameter: nominal * dice.pick(1, dice.size(0.6, 1.6))}
-    return model, controller, estimator, run | {"noise": outputs * dice.pick(0, 0.01, 0.1)}, False
+    run["noise"] = outputs * dice.pick(0, 0.01, 0.1)
+    if exact := limited and estimator is None and not controller.forecast and dice.chance(0.7):
+        run |= {"noise": 0, "measured": [parameter], "keep_plans": True}
+    return model, controller, estimator, run, exact
 
 
 KINDS = {
@@ -335,6 +366,8 @@ KINDS = {
     "RobustMPC-kothare": partial(robust, form="kothare"),
     "NMPC-fixed": partial(nmpc, moving=False),
     "NMPC-moving": partial(nmpc, moving=True),
+    "NMPC-limited": partial(nmpc, moving=False, limited=True),
+    "NMPC-limited-moving": partial(nmpc, moving=True, limited=True),
 }
 
 
@@ -362,7 +395,13 @@ def require_sound(run, controller, initial_input, exact):
     rounding = 1e-9 * np.abs(inputs).max(initial=0)
     require_within(moves[first:], settings.get("move_bounds"), rounding)
     strict = run.fallback == ""
-    if exact and settings.get("output_bounds"):
+    if exact and isinstance(controller, controllers.NMPC):
+        for name in ("state_bounds", "output_bounds"):  # Every state is an output here.
+            states = np.column_stack([run[name] for name in run.outputs])
+            kept = np.char.find(run.fallback[:-1], "soften") < 0
+            margin = 3e-4 * np.abs(states).max(axis=0, initial=0)
+            require_within(states[1:][kept], settings[name], margin)
+    elif exact and settings.get("output_bounds"):
         outputs = np.column_stack([run[name] for name in run.outputs])
         rounding = 1e-5 * np.abs(outputs).max(initial=0)
         require_within(outputs[1:][strict[:-1]], settings["output_bounds"], rounding)

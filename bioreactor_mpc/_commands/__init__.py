@@ -1,1 +1,5 @@
 """The subcommands of ``bioreactor-mpc``, one a module."""
+
+from . import fit, reproduce, survey
+
+COMMANDS = (reproduce, survey, fit)

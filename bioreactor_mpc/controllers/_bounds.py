@@ -27,6 +27,16 @@ def checked_move_bounds(value: Bounds | None, size: int) -> tuple[Array, Array]:
     return lower, upper
 
 
+def require_return(previous: float | Array, inputs: ArrayLike, moves: ArrayLike) -> None:
+    """Refuse an input that one move cannot bring within its bounds. Both bounds are pairs."""
+    (lower, upper), (fall, rise) = np.asarray(inputs), np.asarray(moves)
+    if np.any(previous + rise < lower) or np.any(previous + fall > upper):
+        raise InfeasibleError(
+            "the input lies further outside input_bounds than move_bounds can bring it back.",
+            "Start within the bounds, or allow larger moves.",
+        ) from None
+
+
 def require_softening(
     previous: float | Array, inputs: ArrayLike, moves: ArrayLike, soft: Sequence[str], allowed: bool
 ) -> None:
@@ -34,12 +44,7 @@ def require_softening(
 
     `inputs` and `moves` are pairs of bounds, and `soft` names the other bounds that were given.
     """
-    (lower, upper), (fall, rise) = np.asarray(inputs), np.asarray(moves)
-    if np.any(previous + rise < lower) or np.any(previous + fall > upper):
-        raise InfeasibleError(
-            "the input lies further outside input_bounds than move_bounds can bring it back.",
-            "Start within the bounds, or allow larger moves.",
-        ) from None
+    require_return(previous, inputs, moves)
     if not soft:
         raise ill_conditioned() from None
     if not allowed:

@@ -14,7 +14,7 @@ from .._errors import SettingsError, SolverError
 from .._interfaces import Estimate, Observation
 from ..models import Substeps, Symbolic, runge_kutta, symbolic
 from ..solvers import Buffered, Point, minimise
-from ._ekf import EKF, diverged
+from ._ekf import EKF, corrected, diverged
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,12 +87,17 @@ class _Window:
         self._bounds = settings._bounds()
         self._theta = np.array([self._model.parameters[name] for name in self._names])
         self._substeps = Substeps(self._model, settings.sample_time)
-        self._data: list[tuple[Array, Array]] = []
+        self._known = self._model.nominal  # the parameters at the last sample, fitted ones apart
+        self._data: list[tuple[Array, ...]] = []
         self._beliefs: list[Array] = []  # one more than data: the first is where the fit starts
 
     def __call__(self, seen: Observation) -> Estimate:
         self._model.require_sizes(seen)
-        sample = (seen.previous_input, seen.measurement)
+        if both := set(self._names) & set(seen.parameters):
+            raise SettingsError(f"parameter_bounds names {min(both)}, which is measured.")
+        before = self._known
+        self._known = self._model.values(seen.parameters, seen.step * self._settings.sample_time)
+        sample = (seen.previous_input, seen.measurement, before, self._known)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])
             correct = self._model.built(_filter_step, self._names, self._Q, self._R, 0.0, 0)
@@ -130,8 +135,10 @@ class _Window:
         # A window that is still filling is padded, so that one compiled check serves throughout.
         rows = np.minimum(np.arange(self._settings.horizon), len(self._data) - 1)
         states = np.array(beliefs)[rows, : len(self._first)]
-        inputs = np.array([held for held, _ in self._data])[rows]
-        return states, inputs, self._model.values(self._estimates())
+        inputs = np.array([sample[0] for sample in self._data])[rows]
+        parameters = self._known.copy()
+        parameters[[[*self._model.parameters].index(name) for name in self._names]] = self._theta
+        return states, inputs, parameters
 
     def _replay(self, theta: Array) -> Point:
         """Eq. 13's cost, and its derivatives through the whole filter, gain included."""
@@ -164,29 +171,27 @@ def _filter_step(
     model: Symbolic, names: tuple[str, ...], Q: Array, R: Array, duration: float, substeps: int
 ) -> Buffered:
     """One prediction and correction with its derivatives; with no substeps, a correction alone."""
-    x, u, _ = model.symbols()
+    x, u, before = model.symbols()
     size = x.numel()
     theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", len(R))
-    fitted = dict(zip(names, ca.vertsplit(theta), strict=True))
-    p = ca.vertcat(*{**model.parameters, **fitted}.values())
+    now = ca.SX.sym("now", before.numel())
+    fitted = [[*model.parameters].index(name) for name in names]
+    p, p_now = ca.SX(before), ca.SX(now)
+    p[fitted] = p_now[fitted] = theta
     belief = ca.SX.sym("belief", size * (size + 2))
     prior, P = belief[:size], ca.reshape(belief[2 * size :], size, size)
     if substeps:
         A = ca.substitute(ca.jacobian(model.f(x, u, p), x), x, belief[size : 2 * size])
         Phi = _exponential(A * duration, substeps.bit_length() + 1)
         prior, P = runge_kutta(model, prior, u, p, duration, substeps)[0], Phi @ P @ Phi.T + Q
-    C = ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
-    error = y - model.h(prior, u, p)
-    spread = C @ P @ C.T + R
-    L = ca.ldl_solve(C @ P, *ca.ldl((spread + spread.T) / 2)).T
-    rest = ca.SX.eye(size) - L @ C
-    after = ca.vertcat(prior + L @ error, prior, ca.vec(rest @ P @ rest.T + L @ ca.DM(R) @ L.T))
+    state, P, error = corrected(model, prior, P, u, p_now, y, R)
+    after = ca.vertcat(state, prior, ca.vec(P))
     weighted = ca.DM(np.linalg.inv(np.linalg.cholesky(R))) @ error
     sensitivity = ca.SX.sym("sensitivity", belief.numel(), len(names))
     seeds = ca.vertcat(sensitivity, ca.SX.eye(len(names)))
     slopes = [ca.jtimes(value, ca.vertcat(belief, theta), seeds) for value in (after, weighted)]
     outputs = [after, slopes[0], weighted, slopes[1]]
-    return Buffered([belief, sensitivity, u, y, theta], outputs, matrices=True)
+    return Buffered([belief, sensitivity, u, y, before, now, theta], outputs, matrices=True)
 
 
 def _exponential(matrix: ca.SX, squarings: int) -> ca.SX:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,12 +13,13 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError
 from .._interfaces import Estimate, Observation
-from ..models import Model, symbolic
+from ..models import Model, Symbolic, symbolic
+from ..solvers import Buffered
 
 
 @dataclass(frozen=True, eq=False)
 class EKF:
-    """Estimates a model's states from its outputs, with the parameters taken as known.
+    """Estimates a model's states from its outputs, with nominal or measured parameters.
 
     These are eqs. 10 to 12 of Huang, Patwardhan and Biegler. A run records each state's estimate
     as ``X_hat``.
@@ -67,32 +69,23 @@ class EKF:
         from scipy.linalg import expm
 
         model = symbolic(self.model)
-        nominal = model.nominal
         state, P, Q, R = self._tuning()
-        prior: Array | None = None
+        correct, prior, values = model.built(_correction, R), state, np.empty(0)
+        started = False
 
         def update(seen: Observation) -> Estimate:
-            nonlocal state, prior, P
+            nonlocal state, prior, P, values, started
             model.require_sizes(seen)
             held = seen.previous_input
-            with np.errstate(all="ignore"):
-                if prior is None:
-                    prior = state
-                else:
-                    Phi = expm(model.jacobians(prior, held, nominal)[0] * self.sample_time)
-                    prior = model.advance(state, held, nominal, self.sample_time)
+            if started:
+                with np.errstate(all="ignore"):
+                    Phi = expm(model.jacobians(prior, held, values)[0] * self.sample_time)
                     P = Phi @ P @ Phi.T + Q
-                C = model.jacobians(prior, held, nominal)[2]
-                if not np.abs(P).sum() + np.abs(C).sum() < 1e100:
-                    raise diverged()
-            try:
-                L = np.linalg.solve(C @ P @ C.T + R, C @ P).T
-            except np.linalg.LinAlgError:
-                raise diverged() from None
-            state = prior + L @ (seen.measurement - model.measure(prior, held, nominal))
-            # Joseph's form equals eq. 12c, and stays positive semidefinite under rounding.
-            rest = np.eye(len(state)) - L @ C
-            P = rest @ P @ rest.T + L @ R @ L.T
+                prior = model.advance(state, held, values, self.sample_time)
+            values, started = model.values(seen.parameters, seen.step * self.sample_time), True
+            (state,), P = correct(prior, P.squeeze(), held, values, seen.measurement)
+            if not np.abs(P).sum() + np.abs(state).sum() < 1e100:
+                raise diverged()
             return Estimate(state=state.copy(), signals=self._signals(state))
 
         return update
@@ -113,6 +106,25 @@ class EKF:
 
     def _signals(self, state: Array) -> dict[str, float]:
         return {f"{name}_hat": x for name, x in zip(self.model.states, state.tolist(), strict=True)}
+
+
+def corrected(
+    model: Symbolic, prior: ca.SX, P: ca.SX, u: ca.SX, p: ca.SX, y: ca.SX, R: Array
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """The estimate and its covariance after the measurement `y`, and the prediction's error."""
+    x = ca.SX.sym("x", prior.numel())
+    C = ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
+    error, spread = y - model.h(prior, u, p), C @ P @ C.T + R
+    L = ca.ldl_solve(C @ P, *ca.ldl((spread + spread.T) / 2)).T
+    # Joseph's form equals eq. 12c, and stays positive semidefinite under rounding.
+    rest = ca.SX.eye(x.numel()) - L @ C
+    return prior + L @ error, rest @ P @ rest.T + L @ ca.DM(R) @ L.T, error
+
+
+def _correction(model: Symbolic, R: Array) -> Buffered:
+    x, u, p = model.symbols()
+    P, y = ca.SX.sym("P", x.numel(), x.numel()), ca.SX.sym("y", len(R))
+    return Buffered([x, P, u, p, y], corrected(model, x, P, u, p, y, R)[:2], matrices=True)
 
 
 def diverged() -> DivergenceError:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import SettingsError
-from .._interfaces import Estimate, Observation, Plant
+from .._interfaces import Estimate, Observation, Plant, clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class OpenLoopEstimator:
     Parameters
     ----------
     model : Plant
-        The model, used at its nominal parameters.
+        The model, with its nominal values for the parameters that are not measured.
     initial_state : array_like
         The estimate at the start of each batch.
     sample_time : float
@@ -59,18 +59,23 @@ class OpenLoopEstimator:
         """A fresh estimator."""
         model = self.model
         state = _checks.vector("initial_state", self.initial_state, len(model.states))
-        nominal = np.array([*model.parameters.values()], dtype=float)
+        values, at = np.array([*model.parameters.values()], dtype=float), clock(model)
         names = [f"{name}_hat" for name in model.states]
 
         def estimate(seen: Observation) -> Estimate:
-            nonlocal state
+            nonlocal state, values
             if seen.step > 0:
-                state = model.advance(state, seen.previous_input, nominal, self.sample_time)
+                before = at((seen.step - 1) * self.sample_time)
+                state = model.advance(
+                    state, seen.previous_input, values, self.sample_time, **before
+                )
             elif len(seen.previous_input) != len(model.inputs):
                 raise SettingsError(
                     f"model takes {len(model.inputs)} input(s), "
                     f"but the plant takes {len(seen.previous_input)}."
                 )
+            if seen.parameters:
+                values = np.array([seen.parameters.get(*item) for item in model.parameters.items()])
             return Estimate(state=state, signals=dict(zip(names, state.tolist(), strict=True)))
 
         return estimate

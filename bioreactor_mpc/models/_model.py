@@ -30,6 +30,8 @@ class Model:
         the time derivative of each state under the state's name. Any other entry is a quantity
         that may be listed in `outputs`. It is called with CasADi symbols, which give the exact
         derivatives: use arithmetic and functions such as ``np.exp``, but no ``if`` on a signal.
+        It may also take the time ``t``, counted from the start of the run or batch; the methods
+        below then evaluate it at their `time`.
     states, inputs : sequence of str
         The names of the states and of the manipulated inputs.
     outputs : sequence of str, optional
@@ -82,6 +84,11 @@ class Model:
         # CasADi's objects are rebuilt on demand, which is cheaper than sending them.
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
+    @property
+    def uses_time(self) -> bool:
+        """Whether the equations take ``t``."""
+        return self._symbolic.uses_time
+
     def with_parameters(self, **values: float) -> Model:
         """The same model with other nominal values for the named parameters."""
         _checks.known("with_parameters", values, self.parameters)
@@ -91,18 +98,20 @@ class Model:
         """The same model with other measurements."""
         return replace(self, outputs=checked_names("outputs", names))
 
-    def rates(self, state: ArrayLike, input: ArrayLike) -> Array:
+    def rates(self, state: ArrayLike, input: ArrayLike, *, time: float = 0.0) -> Array:
         """The time derivative of the state, at the nominal parameters."""
-        return self._symbolic.rates(*self._point(state, input))
+        return self._symbolic.rates(*self._point(state, input, time))
 
-    def linearise(self, state: ArrayLike, input: ArrayLike) -> tuple[Array, Array, Array, Array]:
+    def linearise(
+        self, state: ArrayLike, input: ArrayLike, *, time: float = 0.0
+    ) -> tuple[Array, Array, Array, Array]:
         """The exact Jacobians A, B, C and D of the rates and the outputs at a point."""
-        A, B, C, D = self._symbolic.jacobians(*self._point(state, input))
+        A, B, C, D = self._symbolic.jacobians(*self._point(state, input, time))
         return A, B, C, D
 
-    def steady_state(self, input: ArrayLike, *, guess: ArrayLike) -> Array:
+    def steady_state(self, input: ArrayLike, *, guess: ArrayLike, time: float = 0.0) -> Array:
         """A state at rest under a constant input, stable or not, searched for from `guess`."""
-        start, held, nominal = self._point(guess, input, "guess")
+        start, held, nominal = self._point(guess, input, time, "guess")
         return find_root(
             lambda state: self._symbolic.rates(state, held, nominal),
             lambda state: self._symbolic.jacobians(state, held, nominal)[0],
@@ -110,21 +119,23 @@ class Model:
             what="steady state",
         )
 
-    def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
+    def advance(
+        self, state: Array, input: Array, parameters: Array, duration: float, *, time: float = 0.0
+    ) -> Array:
         """The state after `input` and `parameters` have been held for `duration`."""
-        return self._symbolic.advance(state, input, parameters, duration)
+        return self._symbolic.advance(state, input, self._symbolic.at(parameters, time), duration)
 
-    def measure(self, state: Array, input: Array, parameters: Array) -> Array:
+    def measure(self, state: Array, input: Array, parameters: Array, *, time: float = 0.0) -> Array:
         """The outputs at `state`, while `input` is still held."""
-        return self._symbolic.measure(state, input, parameters)
+        return self._symbolic.measure(state, input, self._symbolic.at(parameters, time))
 
     def _point(
-        self, state: ArrayLike, input: ArrayLike, name: str = "state"
+        self, state: ArrayLike, input: ArrayLike, time: float, name: str = "state"
     ) -> tuple[Array, Array, Array]:
         return (
             _checks.vector(name, state, len(self.states)),
             _checks.vector("input", input, len(self.inputs)),
-            self._symbolic.nominal,
+            self._symbolic.values({}, _checks.finite("time", time)),
         )
 
     @cached_property

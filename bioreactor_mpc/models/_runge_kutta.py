@@ -13,7 +13,6 @@ from ..solvers import Buffered
 from ._symbolic import Symbolic
 
 _TOLERANCE = 1e-4  # of each state's size, over one sample
-_MOST_SUBSTEPS = 512
 _PATIENCE = 8  # checks between attempts to do with fewer substeps
 
 
@@ -22,12 +21,12 @@ def runge_kutta(
 ) -> tuple[Any, list[tuple[float, Any]]]:
     """The symbolic state after `duration`, and (weight, state) pairs that integrate over it."""
     h, nodes = duration / substeps, []
-    for _ in range(substeps):
-        inner, total = x, 0
+    for substep in range(substeps):
+        inner, total, passed = x, 0, 0.0
         for weight, reach in ((h / 6, h / 2), (h / 3, h / 2), (h / 3, h), (h / 6, 0.0)):
             nodes.append((weight, inner))
-            rate = model.f(inner, u, p)
-            inner, total = x + reach * rate, total + weight * rate
+            rate = model.f(inner, u, model.later(p, substep * h + passed))
+            inner, total, passed = x + reach * rate, total + weight * rate, reach
         x = x + total
     return x, nodes
 
@@ -35,8 +34,8 @@ def runge_kutta(
 class Substeps:
     """How many Runge-Kutta steps a sample needs, judged by comparing with twice as many."""
 
-    def __init__(self, model: Symbolic, duration: float) -> None:
-        self.count = 1
+    def __init__(self, model: Symbolic, duration: float, most: int = 512) -> None:
+        self.count, self._most = 1, most
         self._model, self._duration = model, duration
         self._accepted = 0
 
@@ -62,10 +61,10 @@ class Substeps:
         return False
 
     def _double(self) -> None:
-        if self.count >= _MOST_SUBSTEPS:
+        if self.count >= self._most:
             raise DivergenceError(
                 f"the model cannot be predicted over {self._duration:g} time units, even in "
-                f"{_MOST_SUBSTEPS} steps: it is too stiff, or not finite, along the way.",
+                f"{self._most} steps: it is too stiff, or not finite, along the way.",
                 "Shorten sample_time, or replace the fastest balance by its steady state.",
             )
         self.count *= 2
@@ -88,8 +87,11 @@ def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buff
     nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))
     ends = []
     for steps in (count, 2 * count):
-        step = ca.Function("step", [x, u, p], [runge_kutta(model, x, u, p, duration / steps, 1)[0]])
-        ends.append(step.fold(steps)(nudged, u, p))
+        h = duration / steps
+        step = ca.Function("step", [x, u, p], [runge_kutta(model, x, u, p, h, 1)[0]])
+        ends.append(
+            step.fold(steps)(nudged, u, ca.horzcat(*(model.later(p, i * h) for i in range(steps))))
+        )
     coarse, fine = ends
     errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
     each = ca.Function("error", [x, u, p, sizes], [errors]).map(rows)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,9 +13,9 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, SettingsError
 from .._interfaces import Observation
-from ..solvers import Buffered
+from ..solvers import Buffered, integrated, integrator
 from ._agreement import require_sizes
-from ._tracing import call, number
+from ._tracing import asks_for_time, call, number
 
 _Built = TypeVar("_Built")
 _MOST_BUILT = 200
@@ -32,6 +31,8 @@ class Symbolic:
         `jacobians` are their quick forms for numbers.
     nominal : ndarray
         The parameters' nominal values, in order.
+    uses_time : bool
+        Whether the equations take ``t``. The time is then one more parameter, after the others.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Symbolic:
     ) -> None:
         self.states, self.inputs, self.outputs = states, inputs, outputs
         self.parameters, self._tolerance = parameters, tolerance
+        self.uses_time = asks_for_time(equations)
         self.nominal = self.values({})
         self.f, self.h = self._trace(equations)
         self._store: dict[tuple[Any, ...], Any] = {}
@@ -57,10 +59,20 @@ class Symbolic:
             ca.SX.sym("p", len(self.nominal)),
         )
 
-    def values(self, estimates: Mapping[str, float]) -> Array:
+    def values(self, estimates: Mapping[str, float], time: float = 0.0) -> Array:
         """The parameters in order, with `estimates` in place of the nominal values."""
         _checks.known("parameters", estimates, self.parameters)
-        return np.array([*{**self.parameters, **estimates}.values()], dtype=float)
+        return self.at(np.array([*{**self.parameters, **estimates}.values()], dtype=float), time)
+
+    def at(self, parameters: Array, time: float) -> Array:
+        """The plant's own parameters, followed by the time if the equations use it."""
+        return np.append(parameters, time) if self.uses_time else parameters
+
+    def later(self, parameters: Any, duration: Any) -> Any:
+        """Symbolic parameters after `duration` has passed."""
+        if not self.uses_time:
+            return parameters
+        return ca.vertcat(parameters[:-1, 0], parameters[-1] + duration)
 
     def expression(self, name: str, function: Callable[..., Any]) -> ca.Function:
         """The number that a user's `function` makes of the signals, which it takes by name."""
@@ -85,17 +97,13 @@ class Symbolic:
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `duration`, by the plant's own integrator."""
         held = np.concatenate([input, parameters, [duration]])
-        with suppress(RuntimeError):
-            return self._integrator(x0=state, p=held)["xf"].full().ravel()
-        # CasADi reports Ctrl-C as a failure too, but only a true failure happens twice.
-        try:
-            self._integrator(x0=state, p=held)
-        except RuntimeError:
+        found = integrated(lambda: self._integrator(x0=state, p=held))
+        if found is None:
             raise DivergenceError(
                 "the model's equations cannot be integrated over this sample.",
                 "A state has probably left the range in which they hold: bound the inputs.",
-            ) from None
-        raise KeyboardInterrupt
+            )
+        return found["xf"].full().ravel()
 
     def rates(self, state: Array, input: Array, parameters: Array) -> Array:
         return self._rates(state, input, parameters)[0]
@@ -112,7 +120,7 @@ class Symbolic:
         return Buffered([x, u, p], blocks, matrices=True)
 
     def _named(self, x: ca.SX, u: ca.SX, p: ca.SX) -> dict[str, ca.SX]:
-        names = (*self.states, *self.inputs, *self.parameters)
+        names = (*self.states, *self.inputs, *self.parameters, *["t"] * self.uses_time)
         return dict(zip(names, ca.vertsplit(ca.vertcat(x, u, p)), strict=True))
 
     def _trace(self, equations: Callable[..., Any]) -> tuple[ca.Function, ca.Function]:
@@ -144,13 +152,7 @@ class Symbolic:
     @cached_property
     def _integrator(self) -> ca.Function:
         x, u, p = self.symbols()
-        duration = ca.SX.sym("duration")
-        problem = {"x": x, "p": ca.vertcat(u, p, duration), "ode": duration * self.f(x, u, p)}
-        options = {
-            "reltol": self._tolerance,
-            "abstol": self._tolerance / 100,
-            "max_num_steps": 100_000,
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
-        }
-        return ca.integrator("plant", "cvodes", problem, 0.0, 1.0, options)
+        duration, share = ca.SX.sym("duration"), ca.SX.sym("share")
+        rates = duration * self.f(x, u, self.later(p, share * duration))
+        problem = {"x": x, "t": share, "p": ca.vertcat(u, p, duration), "ode": rates}
+        return integrator(problem, 1.0, self._tolerance, self._tolerance / 100)

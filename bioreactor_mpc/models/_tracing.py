@@ -16,6 +16,12 @@ from .._errors import SettingsError
 _ADVICE = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
 
 
+def asks_for_time(function: Any) -> bool:
+    """Whether it has an argument ``t`` that needs a value. One with a default keeps that."""
+    wanted = inspect.signature(function).parameters.get("t") if callable(function) else None
+    return wanted is not None and wanted.default is wanted.empty
+
+
 def call(what: str, function: Callable[..., Any], symbols: dict[str, ca.SX]) -> Any:
     """Call a user's function with the symbols that it names, and explain the usual slips."""
     if not callable(function):

@@ -4,6 +4,7 @@ from ._loop import simulate
 from ._run import Run
 from ._run import companion as companion
 from ._schedules import Schedule as Schedule
+from ._schedules import sample as sample
 from ._schedules import steps as steps
 from ._sweep import Outcome as Outcome
 from ._sweep import sweep as sweep

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from time import perf_counter
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, RunError, SettingsError, locate
-from .._interfaces import Controller, Estimator, Observation, Plant
+from .._interfaces import Controller, Estimator, Observation, Plant, clock
 from ._recorder import Recorder
 from ._run import Run, companion
 from ._schedules import Schedule, sample
@@ -33,6 +33,8 @@ def simulate(
     noise: ArrayLike = 0.0,
     seed: int = 0,
     batches: int = 1,
+    measured: Collection[str] = (),
+    keep_plans: bool = False,
 ) -> Run:
     """Run a controller on a plant.
 
@@ -52,7 +54,8 @@ def simulate(
         The wanted outputs; see `steps`.
     disturbances : mapping, optional
         For any of the plant's parameters, its true value: a number or a function of time. It is
-        held over each sample, and neither the estimator nor the controller is told.
+        held over each sample, and neither the estimator nor the controller is told unless it is
+        `measured`.
     noise : array_like
         The standard deviation of the Gaussian noise on each measured output.
     seed : int
@@ -60,6 +63,11 @@ def simulate(
     batches : int
         How often the run is repeated. Each batch restarts the plant, the time and the estimator,
         while the controller keeps its memory.
+    measured : list of str
+        The parameters whose present value is known at each sample, such as a feed's
+        concentration. `NMPC` and the Kalman filters use it in place of the nominal one.
+    keep_plans : bool
+        Whether to keep what a predictive controller planned at each sample, in ``run.plans``.
 
     Raises
     ------
@@ -108,8 +116,12 @@ def simulate(
     for name, schedule in (disturbances or {}).items():
         planned[name] = sample(f"disturbances[{name!r}]", schedule, times, 1)[:, 0]
         parameters[:, [*plant.parameters].index(name)] = planned[name]
+    measured = [measured] if isinstance(measured, str) else measured
+    _checks.known("measured", measured, plant.parameters)
+    told = {name: parameters[:, [*plant.parameters].index(name)].tolist() for name in measured}
 
     recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=deviation)
+    at = clock(plant)
     batch, step = 1, 0
     try:
         law = controller.start()
@@ -119,9 +131,10 @@ def simulate(
             state, held = first_state, first_input
             for step in range(len(times)):
                 if step > 0:
-                    state = plant.advance(state, held, parameters[step - 1], sample_time)
+                    before = at((step - 1) * sample_time)
+                    state = plant.advance(state, held, parameters[step - 1], sample_time, **before)
                     _require_finite("the plant's state", state)
-                output = plant.measure(state, held, parameters[step])
+                output = plant.measure(state, held, parameters[step], **at(step * sample_time))
                 _require_finite("the plant's output", output)
                 seen = Observation(
                     measurement=output + errors[step],
@@ -129,6 +142,8 @@ def simulate(
                     references=references,
                     step=step,
                     batch=batch,
+                    parameters={name: values[step] for name, values in told.items()},
+                    keep_plan=keep_plans,
                 )
                 started = perf_counter()
                 if estimate is not None:
@@ -143,6 +158,8 @@ def simulate(
         where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
         locate(error, where, step, recorder.run())
         raise
+    if keep_plans and not any(recorder.plans):
+        raise SettingsError(f"keep_plans has no use: a {type(controller).__name__} makes no plan.")
     return recorder.run()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import SettingsError
-from .._interfaces import RESERVED, Move, Observation, Plant
+from .._interfaces import RESERVED, Move, Observation, Plan, Plant
 from ._run import Run, companion
 
 
@@ -42,6 +42,7 @@ class Recorder:
         self._extras: dict[str, Array] = {}
         self._status: list[str] = []
         self._fallback: list[str] = []
+        self.plans: list[Run | None] = []
 
     def add(
         self,
@@ -74,6 +75,10 @@ class Recorder:
             self._extras[name][row] = value
         self._status.append(move.status)
         self._fallback.append(fallback)
+        if seen.keep_plan:
+            self.plans.append(
+                None if move.plan is None else self._as_run(move.plan, move, seen, seconds)
+            )
 
     def run(self) -> Run:
         """The rows added so far."""
@@ -95,6 +100,27 @@ class Recorder:
             status=np.array(self._status, dtype=str),
             fallback=np.array(self._fallback, dtype=str),
             solve_time=self._seconds[:rows].copy(),
+            plans=tuple(self.plans),
+        )
+
+    def _as_run(self, plan: Plan, move: Move, seen: Observation, seconds: float) -> Run:
+        """A plan with the plant's names. It starts from the measurement."""
+        plant = self._plant
+        outputs = np.vstack([seen.measurement, np.reshape(plan.outputs, (-1, len(plant.outputs)))])
+        ahead = np.arange(len(outputs))
+        inputs = np.reshape(plan.inputs, (-1, len(plant.inputs))).take(ahead, axis=0, mode="clip")
+        columns: dict[str, Array] = {"t": np.multiply(seen.step + ahead, self._sample_time)}
+        columns |= zip((*plant.inputs, *plant.outputs), np.hstack([inputs, outputs]).T, strict=True)
+        columns |= {name: np.array(values, dtype=float) for name, values in plan.signals.items()}
+        return Run(
+            signals=columns,
+            units={name: self._unit(name) for name in columns},
+            inputs=tuple(plant.inputs),
+            outputs=tuple(plant.outputs),
+            sample_time=self._sample_time,
+            status=np.full(len(ahead), move.status),
+            fallback=np.full(len(ahead), move.fallback),
+            solve_time=np.where(ahead == 0, seconds, 0.0),
         )
 
     def _unit(self, name: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,6 +50,10 @@ class Run:
         For each row, how the input was found, and the fallback used (empty if none).
     solve_time : ndarray
         For each row, the seconds that the estimator and the controller took.
+    plans : tuple of Run
+        Empty, unless `simulate` was asked to keep plans. Then, for each row, what the controller
+        expected from there to the end of its horizon; None where it made no plan, as in the first
+        batch of one that learns.
     """
 
     signals: Mapping[str, Array]
@@ -59,6 +64,7 @@ class Run:
     status: NDArray[np.str_]
     fallback: NDArray[np.str_]
     solve_time: Array
+    plans: tuple[Run | None, ...] = ()
 
     def __len__(self) -> int:
         return len(self.t)
@@ -152,4 +158,5 @@ class Run:
             status=self.status[rows],
             fallback=self.fallback[rows],
             solve_time=self.solve_time[rows],
+            plans=tuple(compress(self.plans, rows)),
         )

@@ -1,6 +1,9 @@
 """The back ends for QPs, NLPs, SDPs and roots. Each checks its answers; none is public."""
 
 from ._buffers import Buffered as Buffered
+from ._collocation import Problem as Problem
+from ._integrator import integrated as integrated
+from ._integrator import integrator as integrator
 from ._nlp import SOLVERS as SOLVERS
 from ._nlp import Program as Program
 from ._parametric_qp import ParametricQP as ParametricQP
@@ -13,5 +16,9 @@ from ._sdp import ADVICE as ADVICE
 from ._sdp import solve_sdp as solve_sdp
 from ._sqp import Point as Point
 from ._sqp import minimise as minimise
+from ._transcription import HorizonPlanner as HorizonPlanner
+from ._transcription import Request as Request
+from ._transcription import Solution as Solution
+from ._transcription import Transcription as Transcription
 
 __all__: list[str] = []

@@ -31,6 +31,13 @@ class Buffered:
         # Threads that share a model must not write into each other's arguments.
         self._local = threading.local()
 
+    @classmethod
+    def of(cls, function: ca.Function) -> Buffered:
+        """A function as it is. An integrator must be: inside another, it prints when it fails."""
+        made = cls.__new__(cls)
+        made._function, made._matrices, made._local = function, True, threading.local()
+        return made
+
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         try:
             slots, results, evaluate, _ = self._local.workspace

@@ -55,17 +55,15 @@ def test_the_plan_equals_the_cvxpy_form(target, previous, active, ceiling):
     cost = 2 * cp.sum_squares(y - target) + 0.1 * cp.sum_squares(moves)
     limits = [cp.abs(moves) <= 0.4, u >= -1, u <= 1, y >= -1, y <= ceiling]
     cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    planner = MovePlanner(
+    settings = replace(
+        BASE,
         horizon=10,
         control_horizon=3,
-        output_weight=2,
-        move_weight=0.1,
         input_bounds=(-1, 1),
         move_bounds=(-0.4, 0.4),
         output_bounds=(-1, ceiling),
-        fallback=None,
     )
-    ours = planner.next_input(G, free, np.full(10, target), previous)[0]
+    ours = MovePlanner(settings, 2, 0.1).move(G, free, np.full(10, target), previous, False).input
     assert ours == pytest.approx(u.value[0], abs=1e-6)
     if ceiling == 5 and active != "none":
         assert ours == pytest.approx({"rate": 0.4, "input": 1.0}[active])

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_discrete_are
 
-from bioreactor_mpc import DivergenceError, InfeasibleError, SettingsError, simulate, steps
+from bioreactor_mpc import InfeasibleError, SettingsError, simulate, steps
 from bioreactor_mpc.controllers import NMPC, OffsetFreeTarget, OperatingPoint
 from bioreactor_mpc.controllers.nonlinear._shooting import Shooting, Task
 from bioreactor_mpc.models import Model, fermenter, symbolic
@@ -172,10 +172,11 @@ def test_a_stiff_prediction_is_accurate():
     assert result["predicted_cost"][0] == pytest.approx(exact, rel=1e-3)
 
 
-def test_a_model_that_is_too_stiff_is_refused_even_at_rest():
-    controller = two_states(lambda a, b, u: {"a": b, "b": 1e7 * (u - b)}, terminal=None)
-    with pytest.raises(DivergenceError, match="too stiff"):
-        run(controller, [0, 0], 1)
+def test_a_very_stiff_model_gives_the_moves_of_its_slow_part():
+    stiff = two_states(lambda a, b, u: {"a": b, "b": 1e7 * (u - b)}, terminal=None)
+    slow = two_states(lambda b, u: {"a": u, "b": -b}, terminal=None, input_weight=1.5)
+    assert run(stiff, [1, 0], 4)["u"] == pytest.approx(run(slow, [1, 0], 4)["u"], rel=1e-4)
+    assert run(stiff, [0, 0], 2)["u"] == pytest.approx(0, abs=1e-8)
 
 
 def test_a_used_controller_pickles_and_batches_repeat():

@@ -119,7 +119,7 @@ def test_an_unreachable_unstable_mode_is_an_error():
         ({"input_bounds": (FEED, None)}, "room on both sides"),
         ({"decay_fraction": 1}, "decay_fraction"),
         ({"decay_fraction": 0}, "decay_fraction"),
-        ({"state_weight": [1, 1, 0]}, "state_weight must be positive definite"),
+        ({"state_weight": [1, 1, -1]}, "state_weight must be positive semidefinite"),
         ({"region": "large"}, "region must be one of"),
     ],
 )

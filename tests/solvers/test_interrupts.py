@@ -2,6 +2,7 @@
 
 import signal
 
+import numpy as np
 import pytest
 
 from bioreactor_mpc.controllers import EconomicTarget, OperatingPoint
@@ -12,7 +13,7 @@ TARGET = EconomicTarget(MODEL, guess=START, profit=lambda D, P: D * P, lookahead
 
 
 def integrate():
-    MODEL.advance(START.state, START.input, MODEL._nominal, 50.0)
+    MODEL.advance(START.state, START.input, np.array([*MODEL.parameters.values()]), 50.0)
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer that sends signals")

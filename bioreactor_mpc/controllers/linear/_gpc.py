@@ -10,16 +10,17 @@ from typing import Literal
 import numpy as np
 
 from ... import _checks
-from ..._checks import Array, Bounds
+from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Move, Observation, single
 from ...models import System, polynomials
 from ._carima import Predictor, predictor, remember
 from ._move_planner import MovePlanner
+from ._settings import Bounded
 
 
 @dataclass(frozen=True, eq=False)
-class GPC:
+class GPC(Bounded):
     """Generalised predictive control of one output by one input.
 
     The model is in increments, so the loop has integral action and needs no operating point. It
@@ -59,21 +60,14 @@ class GPC:
 
     system: System
     _: KW_ONLY
-    sample_time: float
-    horizon: int
-    control_horizon: int | None = None
     output_weight: float = 1.0
     move_weight: float = 1.0
-    input_bounds: Bounds | None = None
-    move_bounds: Bounds | None = None
-    output_bounds: Bounds | None = None
     noise_filter: Sequence[float] = (1.0,)
     preview: bool = False
     fallback: Literal["soften"] | None = None
 
     def __post_init__(self) -> None:
-        if not self._predictor.G.any():
-            raise SettingsError(f"horizon ({self.horizon}) must be longer than the dead time.")
+        self._require_effect(self._predictor.G)
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
@@ -91,23 +85,13 @@ class GPC:
             remember(moves, u - before - T[1:] @ moves[: len(T) - 1])
             before = u
             reference = seen.preview(self.horizon)[:, 0] if self.preview else seen.reference
-            value, status, fallback = planner.next_input(G, F @ outputs + H @ moves, reference, u)
-            return Move(value, status=status, fallback=fallback)
+            return planner.move(G, F @ outputs + H @ moves, reference, u, seen.keep_plan)
 
         return law
 
     @cached_property
     def _planner(self) -> MovePlanner:
-        return MovePlanner(
-            horizon=self.horizon,
-            control_horizon=self.control_horizon,
-            output_weight=self.output_weight,
-            move_weight=self.move_weight,
-            input_bounds=self.input_bounds,
-            move_bounds=self.move_bounds,
-            output_bounds=self.output_bounds,
-            fallback=self.fallback,
-        )
+        return MovePlanner(self, self.output_weight, self.move_weight, self.fallback)
 
     @cached_property
     def _predictor(self) -> Predictor:

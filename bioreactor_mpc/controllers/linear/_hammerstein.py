@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._bounds import scalar_bounds
 from .._fallbacks import also
 from ._carima import predictor, remember
 from ._move_planner import MovePlanner
+from ._settings import Bounded
 
 
 @runtime_checkable
@@ -33,7 +34,7 @@ class StaticMap(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class HammersteinMPC:
+class HammersteinMPC(Bounded):
     """GPC on the linear part of a Hammerstein model, which it can identify as it runs.
 
     The controller plans the intermediate signal ``v = static_map(u)`` and inverts the map to get
@@ -96,13 +97,7 @@ class HammersteinMPC:
     static_map: StaticMap
     system: System
     _: KW_ONLY
-    sample_time: float
-    horizon: int
-    control_horizon: int | None = None
     move_weight: float = 1.0
-    input_bounds: Bounds | None = None
-    move_bounds: Bounds | None = None
-    output_bounds: Bounds | None = None
     forgetting: float | None = 0.98
     initial_covariance: float = 1.0
     saturation: Bounds | None = None
@@ -154,14 +149,7 @@ class _Law:
             scalar_bounds(name, getattr(settings, name)) for name in ("input_bounds", "saturation")
         ]
         self._planner = MovePlanner(
-            horizon=settings.horizon,
-            control_horizon=settings.control_horizon,
-            output_weight=1.0,
-            move_weight=settings.move_weight,
-            input_bounds=self._bounds,
-            move_bounds=settings.move_bounds,
-            output_bounds=settings.output_bounds,
-            fallback=settings.fallback,
+            settings, 1.0, settings.move_weight, settings.fallback, self._bounds
         )
         # Histories run backwards in time: the plant's outputs, the model's, and v.
         self._plant, self._model, self._v = np.zeros(len(A) - 1), np.zeros(len(A)), np.zeros(len(B))
@@ -181,13 +169,19 @@ class _Law:
         model = float(self._model[0])
         free = F @ self._model + H @ (self._v[:-1] - self._v[1:]) + (y - model)
         reference = seen.preview(settings.horizon)[:, 0] if settings.preview else seen.reference
-        planned, status, fallback = self._planner.next_input(G, free, reference, previous)
+        move = self._planner.move(G, free, reference, previous, seen.keep_plan)
+        planned = cast(float, move.input)
         v = min(max(planned, self._saturation[0]), self._saturation[1])
         if v != planned:
-            fallback = also(fallback, "saturate")
-        signals = dict(zip(self._names, coefficients, strict=True), v=v)
-        signals.update(model=model, residual=residual)
-        return Move(self._invert(v), status=status, fallback=fallback, signals=signals)
+            move.fallback = also(move.fallback, "saturate")
+        move.input = self._invert(v)
+        move.signals = dict(
+            zip(self._names, coefficients, strict=True), v=v, model=model, residual=residual
+        )
+        if move.plan is not None:
+            ahead = np.clip(move.plan.inputs, *self._saturation)
+            move.plan.inputs = [self._inverse(value) for value in ahead]
+        return move
 
     def _learn(self, y: float, previous: float) -> float:
         """Update the coefficients, take the model one sample further, and return the residual."""
@@ -208,12 +202,15 @@ class _Law:
         remember(self._model, model)
         return residual
 
-    def _invert(self, v: float) -> float:
+    def _inverse(self, v: float) -> float:
+        """NaN where no input gives v."""
         try:
-            u = float(self._settings.static_map.inverse(v))
+            return float(self._settings.static_map.inverse(v))
         except SettingsError:
-            u = np.nan
-        if not np.isfinite(u):
+            return np.nan
+
+    def _invert(self, v: float) -> float:
+        if not np.isfinite(u := self._inverse(v)):
             low, high = self._settings.static_map.reach
             raise InfeasibleError(
                 f"the plan asks for v = {v:.4g}, but the static map reaches only from "

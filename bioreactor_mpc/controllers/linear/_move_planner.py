@@ -7,8 +7,10 @@ import numpy as np
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import DivergenceError, InfeasibleError, SolverError
+from ..._interfaces import Move, Plan
 from ...solvers import solve_qp, solve_soft_qp
 from .._bounds import checked_move_bounds, require_softening, scalar_bounds
+from ._settings import Bounded, Predictive
 
 
 class MovePlanner:
@@ -16,20 +18,20 @@ class MovePlanner:
 
     def __init__(
         self,
-        *,
-        horizon: int,
-        control_horizon: int | None,
+        settings: Predictive,
         output_weight: float,
         move_weight: float,
-        input_bounds: Bounds | None = None,
-        move_bounds: Bounds | None = None,
-        output_bounds: Bounds | None = None,
         fallback: str | None = None,
+        input_bounds: Bounds | None = None,
     ) -> None:
-        self.moves = _checks.control_horizon(control_horizon, _checks.count("horizon", horizon))
-        ratio = _checks.non_negative("move_weight", move_weight) / _checks.positive(
-            "output_weight", output_weight
-        )
+        """`input_bounds` replaces the settings' own, where another signal is planned."""
+        self.moves, horizon = settings._moves, settings.horizon
+        move_bounds = output_bounds = None
+        if isinstance(settings, Bounded):
+            move_bounds, output_bounds = settings.move_bounds, settings.output_bounds
+            input_bounds = input_bounds or settings.input_bounds
+        price = _checks.non_negative("move_weight", move_weight)
+        ratio = price / _checks.positive("output_weight", output_weight)
         self._penalty = ratio * np.eye(self.moves)
         self._soften = _checks.choice("fallback", fallback, (None, "soften")) == "soften"
         self._move = tuple(side.item() for side in checked_move_bounds(move_bounds, 1))
@@ -42,33 +44,38 @@ class MovePlanner:
         self._lower, self._upper = np.repeat([self._move, self._input, self._output], counts, 0).T
         self._sums = np.tri(self.moves)
 
-    def next_input(
+    def move(self, G: Array, free: Array, reference: Array, previous: float, keep: bool) -> Move:
+        """The input to apply, with its plan if that is to be kept."""
+        moves, status, fallback = self._best(G, free, reference, previous)
+        # The solver meets its bounds up to rounding; an actuator should see them met exactly.
+        first = min(max(float(moves[0]), self._move[0]), self._move[1])
+        input = min(max(previous + first, self._input[0]), self._input[1])
+        plan = Plan(previous + moves.cumsum(), free + G @ moves) if keep else None
+        return Move(input, status=status, fallback=fallback, plan=plan)
+
+    def _best(
         self, G: Array, free: Array, reference: Array, previous: float
-    ) -> tuple[float, str, str]:
-        """The input to apply, how it was found, and the fallback used."""
+    ) -> tuple[Array, str, str]:
         H, f = G.T @ G + self._penalty, (free - reference) @ G
         if not np.isfinite(H.sum() + f.sum()):
             raise DivergenceError(
                 "the model's prediction is no longer finite.", "Shorten the horizon."
             )
         if not self._bounded:
-            return previous + _unconstrained(H, f), "explicit", ""
+            return _unconstrained(H, f), "explicit", ""
         shift = np.concatenate([np.zeros(self.moves), np.full(self.moves, previous), free])
         rows = np.concatenate([self._sums, G])
         lower, upper = self._lower - shift, self._upper - shift
         try:
-            move, fallback = solve_qp(H, f, rows, lower, upper)[0], ""
+            return solve_qp(H, f, rows, lower, upper), "optimal", ""
         except InfeasibleError:
             require_softening(previous, self._input, self._move, self._soft, self._soften)
-            move, fallback = solve_soft_qp(H, f, rows, lower, upper, soft=len(G))[0], "soften"
-        # The solver meets its bounds up to rounding; an actuator should see them met exactly.
-        move = min(max(float(move), self._move[0]), self._move[1])
-        return min(max(previous + move, self._input[0]), self._input[1]), "optimal", fallback
+            return solve_soft_qp(H, f, rows, lower, upper, soft=len(G)), "optimal", "soften"
 
 
-def _unconstrained(H: Array, f: Array) -> float:
+def _unconstrained(H: Array, f: Array) -> Array:
     try:
-        return float(np.linalg.solve(H, -f)[0])
+        return np.asarray(np.linalg.solve(H, -f), dtype=float)
     except np.linalg.LinAlgError:
         raise SolverError(
             "some moves have no effect within the horizon, so the best one is not defined.",

@@ -13,17 +13,18 @@ from numpy.typing import ArrayLike
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import InfeasibleError, SettingsError
-from ..._interfaces import Move, Observation
+from ..._interfaces import Move, Observation, Plan
 from ...estimators import DisturbanceObserver
 from ...models import System
 from ...solvers import ParametricQP
 from .._bounds import checked_move_bounds, require_softening
 from .._fallbacks import allowed_fallbacks, also
 from .._reach import NEAREST, Reach
+from ._settings import Bounded
 
 
 @dataclass(frozen=True, eq=False)
-class OffsetFreeMPC:
+class OffsetFreeMPC(Bounded):
     """Linear MPC with a disturbance observer, for any number of inputs and outputs.
 
     It minimises the weighted squares of the predicted errors and of the moves (eqs. 2-9 of Mojto
@@ -68,14 +69,8 @@ class OffsetFreeMPC:
 
     system: System
     _: KW_ONLY
-    sample_time: float
-    horizon: int
-    control_horizon: int | None = None
     output_weight: ArrayLike = 1.0
     move_weight: ArrayLike = 1.0
-    input_bounds: Bounds | None = None
-    move_bounds: Bounds | None = None
-    output_bounds: Bounds | None = None
     state_bounds: Bounds | None = None
     operating_point: tuple[ArrayLike, ArrayLike] | None = None
     disturbance: Literal["output", "input"] = "output"
@@ -123,9 +118,21 @@ class OffsetFreeMPC:
             if limited:
                 input = np.clip(input, *(previous + moves))
             input = np.minimum(np.maximum(input, inputs[0]), inputs[1])
-            return Move(input, status="optimal", fallback=fallback, signals=estimate.signals)
+            kept = self._expected(estimate.state, plan) if seen.keep_plan else None
+            return Move(
+                input, status="optimal", fallback=fallback, signals=estimate.signals, plan=kept
+            )
 
         return law
+
+    def _expected(self, state: Array, planned: Array) -> Plan:
+        (A, B, C, D), (u0, y0) = self.observer.matrices, self.observer._point
+        inputs = planned.reshape(-1, len(u0)).take(range(self.horizon), axis=0, mode="clip")
+        outputs = []
+        for u in inputs:
+            state = A @ state + B @ u
+            outputs.append(C @ state + D @ u)
+        return Plan(inputs + u0, np.array(outputs) + y0)
 
     @cached_property
     def _bounds(self) -> tuple[Array, ...]:
@@ -142,8 +149,7 @@ class OffsetFreeMPC:
     @cached_property
     def _problem(self) -> ParametricQP:
         """The QP in the planned inputs, whose parameters are [estimate, last input, reference]."""
-        horizon = _checks.count("horizon", self.horizon)
-        planned = _checks.control_horizon(self.control_horizon, horizon)
+        planned, horizon = self._moves, self.horizon
         (A, B, C, D), (u0, y0) = self.observer.matrices, self.observer._point
         Q = _checks.weight("output_weight", self.output_weight, len(y0))
         R = _checks.weight("move_weight", self.move_weight, len(u0))
@@ -163,8 +169,7 @@ class OffsetFreeMPC:
                 xs.append(x[: states.shape[1]])
             errors = reference - np.array(ys)
             cost = np.tensordot(errors, Q @ errors, ([0, 1], [0, 1]))
-        if not errors[..., : ends[0]].any():
-            raise SettingsError(f"horizon ({horizon}) must be longer than the dead time.")
+        self._require_effect(errors[..., : ends[0]])
         cost += np.tensordot(changes, R @ changes, ([0, 1], [0, 1]))
 
         rows, limits = [], []

@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from ..._checks import Array
-from ..._errors import SettingsError
 from ..._interfaces import Move, Observation, single
 from ...models import System, polynomials
 from ._gpc import noise_polynomial
 from ._move_planner import MovePlanner
+from ._settings import Predictive
 
 
 @dataclass(frozen=True, eq=False)
-class StateSpaceGPC:
+class StateSpaceGPC(Predictive):
     """Unconstrained GPC in observer form (eqs. 37-42 of Mojto et al., 2021).
 
     It makes the same moves as `GPC`, which also takes bounds. The model is in increments, so it
@@ -47,16 +47,12 @@ class StateSpaceGPC:
 
     system: System
     _: KW_ONLY
-    sample_time: float
-    horizon: int
-    control_horizon: int | None = None
     output_weight: float = 1.0
     move_weight: float = 1.0
     noise_filter: Sequence[float] = (1.0,)
 
     def __post_init__(self) -> None:
-        if not self._prediction[0].any():
-            raise SettingsError(f"horizon ({self.horizon}) must be longer than the dead time.")
+        self._require_effect(self._prediction[0])
 
     @cached_property
     def matrices(self) -> tuple[Array, Array, Array]:
@@ -81,18 +77,13 @@ class StateSpaceGPC:
             x = y * at_rest if seen.step == 0 else coasting + Gamma * (u - before)
             # Eq. 42 without its move, which is added once the plant has taken it.
             coasting, before = Phi @ x + Lambda * (y - x[0]), u
-            return Move(self._planner.next_input(G, ahead @ coasting, seen.reference, u)[0])
+            return self._planner.move(G, ahead @ coasting, seen.reference, u, seen.keep_plan)
 
         return law
 
     @cached_property
     def _planner(self) -> MovePlanner:
-        return MovePlanner(
-            horizon=self.horizon,
-            control_horizon=self.control_horizon,
-            output_weight=self.output_weight,
-            move_weight=self.move_weight,
-        )
+        return MovePlanner(self, self.output_weight, self.move_weight)
 
     @cached_property
     def _prediction(self) -> tuple[Array, Array]:

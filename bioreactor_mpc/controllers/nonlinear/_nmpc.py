@@ -2,44 +2,46 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import InfeasibleError, SettingsError
-from ..._interfaces import Move, Observation
+from ..._interfaces import Move, Observation, Plan
 from ...models import Model, symbolic
-from ...solvers import SOLVERS
-from ._nmpc_planner import Planner
-from ._shooting import Task
-from ._targets import (
-    EconomicTarget,
-    OffsetFreeTarget,
-    OperatingPoint,
-    Target,
-    TargetSearch,
-    checked_point,
-)
-from ._terminal import Design, TerminalIngredients
-
-_BACK_OFF = 0.01  # of an input's range: a target on a bound would leave no terminal region
+from ...simulation import Schedule
+from ...solvers import SOLVERS, HorizonPlanner
+from .._bounds import require_return
+from .._fallbacks import allowed_fallbacks
+from ._aims import Aims
+from ._belief import Belief
+from ._fast_lane import FastLane
+from ._general_lane import GeneralLane
+from ._limits import Limits
+from ._region import Candidate
+from ._shooting import Task, block_of
+from ._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint, Target, checked_point
+from ._terminal import Design
+from ._tracking import Aim, tracking
 
 
 @dataclass(frozen=True, eq=False)
 class NMPC:
-    """Steers a `Model` to a target: eqs. 4 and 18 of Huang, Patwardhan and Biegler.
+    """Steers a `Model` to a target, or along a reference, within bounds.
 
-    The state comes from the loop's estimator, or from the measurement if every state is an output.
-    Parameters that the estimator fits go into the prediction, the target and the terminal
-    ingredients at every sample. Predictions use Runge-Kutta steps, whose number is raised until
-    each plan agrees to 0.01 % a sample with one made in twice as many.
+    With a target it is eqs. 4 and 18 of Huang, Patwardhan and Biegler. The state comes from the
+    loop's estimator, or from the measurement if every state is an output. Parameters that are
+    estimated, measured (see `simulate`) or forecast go into the prediction, the target and the
+    terminal ingredients at every sample. The model may be stiff. Each plan is made again on a
+    finer mesh until it is accurate to 0.01 % a sample.
 
-    A run records the target (``X_target``, ``D_target``) and ``predicted_cost``. With a terminal
+    A run records ``predicted_cost`` and any target (``X_target``, ``D_target``). With a terminal
     cost it also holds the plan's ``terminal_cost`` and the eigenvalues of W∞ (``eigenvalue1`` is
     the least); with a region, its ``terminal_level`` α and the ``terminal_shortfall``: the least
     terminal cost that a local search found, over α, where that is above 1, and otherwise 0.
@@ -51,26 +53,47 @@ class NMPC:
         The time between moves.
     horizon : int
         The samples that are predicted.
-    target : OperatingPoint, OffsetFreeTarget or EconomicTarget
-        A fixed point, or the problem that finds one at each sample. With terminal ingredients
-        such a problem is kept 1 % inside `input_bounds`.
+    target : OperatingPoint, OffsetFreeTarget or EconomicTarget, optional
+        A fixed point, or the problem that finds one at each sample, within the bounds below (1 %
+        inside them with terminal ingredients). Without a target the outputs follow the reference
+        itself, so the plant need have no steady state.
     state_weight, input_weight : array_like
-        On the distance from the target: a number, a diagonal or a matrix.
-    input_bounds : pair, optional
-        ``(lower, upper)`` on the input itself.
+        On the distance from the target: a number, a diagonal or a matrix, which may hold zeros.
+        Without a target, they are on the distance of measured states from their reference, and
+        on the input's distance from zero.
+    output_weight : array_like, optional
+        Without a target: on the outputs' distance from the reference; 1 if no state has a weight.
+    move_weight : array_like
+        On each change of the input. It causes no offset, and is not multiplied by `sample_time`.
+    input_bounds, move_bounds : pair, optional
+        ``(lower, upper)`` on the input itself, and on its change from one sample to the next.
+    state_bounds, output_bounds : pair, optional
+        ``(lower, upper)``, kept between the samples too, to 0.02 % of the bound. A signal that
+        starts outside must go no further, and be back by the next sample.
+    preview : bool
+        Whether the controller sees the reference coming, joined by straight lines between the
+        samples. It takes the place of an `OperatingPoint`'s measured states.
+    forecast : mapping, optional
+        For any parameter, its expected value as a function of time, held over each sample. If
+        the parameter is also measured or estimated, the forecast is shifted to agree now.
     blocks : int, optional
         The number of equal stretches over which the input is constant; `horizon` by default.
-    terminal : {"region", "cost", None}
-        A terminal cost and a terminal region, the cost alone, or neither.
+    terminal : {"auto", "region", "cost", None}
+        A terminal cost and a terminal region, the cost alone, or neither. By default there is a
+        region if there is a steady target. It lies within the bounds on inputs, states and
+        outputs, but knows nothing of `move_bounds` and `move_weight`.
     decay_fraction, region
         See `terminal_ingredients`.
     running_cost : {"integral", "sum"}
-        Integrate the cost along the path, or add it up at the samples, times `sample_time`.
-    fallback : {None, "drop-region"}
-        Where no plan is found that reaches the region, stop with an `InfeasibleError`, or plan
-        with the terminal cost alone and record that.
+        Integrate the cost along the path, or add it up at the samples, times `sample_time`: from
+        now on with a target, and from the next sample on without.
+    fallback : str or tuple of str, optional
+        With ``"soften"``, where no plan keeps the bounds on states and outputs, take the one that
+        exceeds them least. With ``"drop-region"``, where none reaches the region, plan with the
+        terminal cost alone. Either is recorded. Otherwise each is an `InfeasibleError`.
     solver : {"sqp", "ipopt"}
-        Both find a local minimum. Where SQP stalls, IPOPT is given the same problem.
+        Both find a local minimum. The first takes Newton-type steps from the last plan, and
+        where these stall, IPOPT is given the same problem.
 
     Examples
     --------
@@ -83,22 +106,39 @@ class NMPC:
     >>> run = simulate(plant, controller, duration=40, initial_state=[6, 5, 19], initial_input=feed)
     >>> print(run["P"][-1].round(1))
     24.9
+
+    Along a rising reference for X, with no target, a limit on S and slow changes of the feed:
+
+    >>> ramp = NMPC(plant, sample_time=0.5, horizon=10, preview=True, output_weight=[1, 0, 0],
+    ...             move_weight=[1, 0.001], move_bounds=([-0.05, -2], [0.05, 2]),
+    ...             input_bounds=([0, 0], [1, 40]), state_bounds=(0, [20, 6, 50]))
+    >>> run = simulate(plant, ramp, duration=20, initial_state=[6, 5, 19], initial_input=feed,
+    ...                reference=lambda t: [6 + 0.1 * t, 0, 0])
+    >>> print(run["X"][20].round(2), run["S"].max() <= 6)
+    7.0 True
     """
 
     model: Model
     _: KW_ONLY
     sample_time: float
     horizon: int
-    target: OperatingPoint | OffsetFreeTarget | EconomicTarget
-    state_weight: ArrayLike
-    input_weight: ArrayLike
+    target: OperatingPoint | OffsetFreeTarget | EconomicTarget | None = None
+    state_weight: ArrayLike | None = None
+    input_weight: ArrayLike = 0.0
+    output_weight: ArrayLike | None = None
+    move_weight: ArrayLike = 0.0
     input_bounds: Bounds | None = None
+    move_bounds: Bounds | None = None
+    state_bounds: Bounds | None = None
+    output_bounds: Bounds | None = None
+    preview: bool = False
+    forecast: Mapping[str, Schedule] | None = None
     blocks: int | None = None
-    terminal: str | None = "region"
+    terminal: str | None = "auto"
     decay_fraction: float = 0.95
     region: str = "cost-bound"
     running_cost: str = "integral"
-    fallback: str | None = None
+    fallback: str | tuple[str, ...] | None = None
     solver: str = "sqp"
 
     def __post_init__(self) -> None:
@@ -107,14 +147,27 @@ class NMPC:
         _checks.count("horizon", self.horizon)
         if self.blocks is not None and _checks.count("blocks", self.blocks) > self.horizon:
             raise SettingsError(f"blocks ({self.blocks}) must not exceed horizon ({self.horizon}).")
-        _checks.choice("terminal", self.terminal, ("region", "cost", None))
         _checks.choice("running_cost", self.running_cost, ("integral", "sum"))
-        _checks.choice("fallback", self.fallback, (None, "drop-region"))
         _checks.choice("solver", self.solver, SOLVERS)
-        if not isinstance(self.target, Target):
+        if isinstance(self.target, Target):
+            if _names(self.target.model) != _names(self.model):
+                raise SettingsError(
+                    "target must be set on a model with the controller's own signals."
+                )
+        elif self.target is not None:
             checked_point("target", self.target, self.model)
-        elif _names(self.target.model) != _names(self.model):
-            raise SettingsError("target must be set on a model with the controller's own signals.")
+        if self.preview and isinstance(self.target, EconomicTarget):
+            raise SettingsError(
+                "preview has no use with an EconomicTarget, which has no reference."
+            )
+        steady = isinstance(self.target, Target) or not (self.target is None or self.preview)
+        if _checks.choice("terminal", self.terminal, ("auto", "region", "cost", None)) == "auto":
+            object.__setattr__(self, "terminal", "region" if steady else None)
+        if self.terminal and not steady:
+            raise SettingsError(
+                "terminal must be None where the reference itself is followed: terminal "
+                "ingredients need a steady state, such as an OffsetFreeTarget finds."
+            )
         _Law(self)
 
     def start(self) -> Callable[[Observation], Move]:
@@ -122,98 +175,128 @@ class NMPC:
         return _Law(self)
 
 
-def _names(model: Model) -> tuple[tuple[str, ...], ...]:
-    return model.states, model.inputs, model.outputs, tuple(model.parameters)
+def _names(model: Model) -> tuple[object, ...]:
+    return model.states, model.inputs, model.outputs, tuple(model.parameters), model.uses_time
+
+
+def _weights(settings: NMPC) -> tuple[Array, Array, Array]:
+    """On the states, the inputs and the outputs."""
+    model, on_states, on_outputs = settings.model, settings.state_weight, settings.output_weight
+    Wx = _checks.weight("state_weight", 0 if on_states is None else on_states, len(model.states))
+    Wu = _checks.weight("input_weight", settings.input_weight, len(model.inputs))
+    Wy = _checks.weight(
+        "output_weight", 0 if on_outputs is None else on_outputs, len(model.outputs)
+    )
+    if settings.target is not None:
+        if on_states is None or on_outputs is not None:
+            raise SettingsError("With a target, give state_weight and no output_weight.")
+        return Wx, Wu, Wy
+    if on_states is None and on_outputs is None:
+        return Wx, Wu, np.eye(len(Wy))
+    measured = np.equal.outer(model.outputs, model.states).astype(float)
+    hidden = [
+        name
+        for name, row in zip(model.states, Wx, strict=True)
+        if row.any() and name not in model.outputs
+    ]
+    if hidden:
+        raise SettingsError(
+            f"state_weight is on {', '.join(hidden)}, for which there is neither a target nor a "
+            "reference. Give a target, or use output_weight."
+        )
+    return 0 * Wx, Wu, Wy + measured @ Wx @ measured.T
 
 
 class _Law:
     def __init__(self, settings: NMPC) -> None:
-        model = self._model = symbolic(settings.model)
-        self._settings = settings
-        Wx = _checks.weight("state_weight", settings.state_weight, len(model.states))
-        Wu = _checks.weight("input_weight", settings.input_weight, len(model.inputs))
-        lower, upper = _checks.bounds("input_bounds", settings.input_bounds, len(model.inputs))
-        self._planner = Planner(
-            model,
-            sample_time=settings.sample_time,
-            horizon=settings.horizon,
-            blocks=settings.blocks or settings.horizon,
-            weights=(Wx, Wu),
-            bounds=(lower, upper),
-            integral=settings.running_cost == "integral",
-            solver=settings.solver,
+        s = self._settings = settings
+        model = self._model = symbolic(s.model)
+        self._allowed = allowed_fallbacks(s.fallback, "soften", "drop-region")
+        Wx, Wu, _ = self._weights = _weights(s)
+        self._move_weight = _checks.weight("move_weight", s.move_weight, len(model.inputs))
+        limits = self._limits = Limits(
+            model, s.input_bounds, s.move_bounds, s.state_bounds, s.output_bounds
         )
-        self._design = None
-        if settings.terminal is not None:
-            rule = (settings.decay_fraction, settings.region)
-            self._design = Design(settings.model, Wx, Wu, (lower, upper), *rule)
-        if isinstance(settings.target, Target):
-            if self._design:
-                span = upper - lower
-                span = np.where(np.isfinite(span), span, np.abs(settings.target.guess.input))
-                lower, upper = lower + _BACK_OFF * span, upper - _BACK_OFF * span
-            self._search = TargetSearch(settings.target, (lower, upper))
-        elif self._design:
-            self._design.require_centre(settings.target.state, settings.target.input)
-        self._nominal = model.nominal
-        self._labels = [f"{name}_target" for name in (*model.states, *model.inputs)]
-        self._measured = [model.outputs.index(s) for s in model.states if s in model.outputs]
-        self._kept: tuple[Array, TerminalIngredients, dict[str, float]] | None = None
+        self._belief = Belief(model, s.sample_time, s.horizon, s.forecast)
+        design = None
+        if s.terminal is not None:
+            design = Design(s.model, Wx, Wu, s.input_bounds, s.decay_fraction, s.region)
+        self._aims = Aims(
+            model, s.target, limits, design, has_region=s.terminal == "region", preview=s.preview
+        )
+        self._fast = None
+        plain = not (limits or self._move_weight.any() or s.preview) and self._belief.constant
+        if plain and s.target is not None and s.solver == "sqp":
+            self._fast = FastLane(
+                model,
+                sample_time=s.sample_time,
+                horizon=s.horizon,
+                blocks=s.blocks or s.horizon,
+                weights=(Wx, Wu),
+                bounds=(limits.inputs[0], limits.inputs[1]),
+                integral=s.running_cost == "integral",
+            )
 
     def __call__(self, seen: Observation) -> Move:
-        settings = self._settings
-        if seen.step == 0:
-            self._planner.forget()
-        state, parameters = self._belief(seen)
-        target = settings.target
-        if isinstance(target, Target):
-            tracks = isinstance(target, OffsetFreeTarget)
-            reference = seen.reference if tracks else np.zeros(len(seen.measurement))
-            target = self._search(state, parameters, reference)
-        data = np.concatenate([parameters, target.state, target.input])
-        signals = dict(zip(self._labels, data[len(parameters) :].tolist(), strict=True))
-        weight, level = None, math.inf
-        if self._design:
-            ingredients, eigenvalues = self._ingredients(self._design, data, target, parameters)
-            weight, level = ingredients.weight, ingredients.level
-            signals |= eigenvalues
-        plan, shortfall = self._planner.plan(Task(state, data, target.state, weight), level)
-        if shortfall and settings.fallback is None:
+        belief, model = self._belief, self._model
+        state, parameters = belief.state(seen), belief.parameters(seen)
+        aim, signals = self._aims(seen, state, parameters, constant=belief.constant)
+        best, shortfall = self._best(seen, state, aim)
+        if best.excess is not None and "soften" not in self._allowed:
+            room = self._limits.room(state, seen.previous_input, parameters[0])
+            raise self._limits.broken(best.excess, room, self._settings.sample_time)
+        if shortfall and "drop-region" not in self._allowed:
             raise InfeasibleError(
                 "no input within the bounds was found that reaches the terminal region: the "
-                f"least terminal cost is {shortfall:.3g} times its level of {level:.3g}.",
+                f"least terminal cost is {shortfall:.3g} times its level of {aim.level:.3g}.",
                 'Lengthen the horizon, allow more blocks, or pass fallback="drop-region".',
             )
-        signals["predicted_cost"] = plan.running_cost + plan.terminal_cost
-        if self._design:
-            signals["terminal_cost"] = plan.terminal_cost
-        if settings.terminal == "region":
-            signals |= {"terminal_level": level, "terminal_shortfall": shortfall}
-        first = plan.moves[: len(target.input)].copy()
-        fallback = "drop-region" if shortfall else ""
-        return Move(first, status="optimal", fallback=fallback, signals=signals)
+        signals["predicted_cost"] = best.running_cost + best.terminal_cost
+        if self._settings.terminal:
+            signals["terminal_cost"] = best.terminal_cost
+        if self._settings.terminal == "region":
+            signals |= {"terminal_level": aim.level, "terminal_shortfall": shortfall}
+        used = ["soften"] * (best.excess is not None) + ["drop-region"] * bool(shortfall)
+        plan = None
+        if seen.keep_plan:
+            outputs = belief.outputs(best.states, best.inputs, parameters)
+            plan = Plan(best.inputs, outputs, dict(zip(model.states, best.states.T, strict=True)))
+        input = self._limits.applied(best.inputs[0], seen.previous_input)
+        return Move(input, status="optimal", fallback=", ".join(used), signals=signals, plan=plan)
 
-    def _belief(self, seen: Observation) -> tuple[Array, Array]:
-        """The state and the parameters to predict from."""
-        model = self._model
-        model.require_sizes(seen)
-        if seen.estimate is not None:
-            state = _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
-            return state, model.values(seen.estimate.parameters)
-        if len(self._measured) < len(model.states):
-            hidden = ", ".join(name for name in model.states if name not in model.outputs)
-            raise SettingsError(
-                f"estimator is missing, and NMPC needs one for unmeasured {hidden}."
-            )
-        return seen.measurement[self._measured], self._nominal
+    def _best(self, seen: Observation, state: Array, aim: Aim) -> tuple[Candidate, float]:
+        """The plan and its shortfall, from the fast lane if that applies and finds one."""
+        if self._fast is not None:
+            if seen.step == 0:
+                self._fast.forget()
+            target = aim.wanted[0, : len(state) + len(seen.previous_input)]
+            data = np.concatenate([aim.parameters[0], target])
+            task = Task(state, data, target[: len(state)], aim.terminal_weight)
+            if found := self._fast.plan(task, aim.level):
+                return found
+        require_return(seen.previous_input, self._limits.inputs, self._limits.moves)
+        return self._general.plan(seen, state, aim)
 
-    def _ingredients(
-        self, design: Design, data: Array, target: OperatingPoint, parameters: Array
-    ) -> tuple[TerminalIngredients, dict[str, float]]:
-        """Made anew whenever the target or a parameter has moved by more than rounding."""
-        if self._kept is None or (np.abs(data - self._kept[0]) > 1e-9 * np.abs(data)).any():
-            search = self._settings.terminal == "region"
-            found = design.around(target.state, target.input, parameters, search=search)
-            values = np.linalg.eigvalsh(found.weight).tolist()
-            self._kept = data, found, {f"eigenvalue{i}": v for i, v in enumerate(values, 1)}
-        return self._kept[1:]
+    @cached_property
+    def _general(self) -> GeneralLane:
+        s, limits = self._settings, self._limits
+        summed = "end" if s.target is None else "start"
+        problem = self._model.built(
+            tracking,
+            s.sample_time,
+            block_diag(*self._weights),
+            self._move_weight,
+            limits.selection,
+            "throughout" if s.running_cost == "integral" else summed,
+        )
+        make_planner = partial(
+            HorizonPlanner,
+            problem,
+            sample_time=s.sample_time,
+            moving=np.diff(block_of(s.horizon, s.blocks or s.horizon), prepend=-1) > 0,
+            input_bounds=limits.inputs,
+            move_bounds=limits.moves,
+            ceilings=limits.ceilings,
+            solver=s.solver,
+        )
+        return GeneralLane(make_planner, has_target=s.target is not None)

@@ -1,4 +1,4 @@
-"""NMPC's optimal control problem, condensed for SQP and in multiple shooting for IPOPT."""
+"""NMPC's cost as a function of the moves alone, with the derivatives that SQP needs."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from scipy.linalg.lapack import dtbtrs
 
 from ..._checks import Array
 from ...models import Symbolic, runge_kutta
-from ...solvers import Buffered, Point, Program
+from ...solvers import Buffered, Point
+from ._region import Candidate
 
 # Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
-# few digits left. The cost is then given as NaN, so that SQP gives way to multiple shooting.
+# few digits left. The cost is then given as NaN, so that SQP gives way to collocation.
 _MOST_GROWTH = 1e4
 
 
@@ -27,16 +28,6 @@ class Task:
     data: Array
     target: Array
     terminal_weight: Array | None
-
-
-@dataclass(slots=True)
-class Plan:
-    """The input of each block, flattened, with the states at the samples and their costs."""
-
-    moves: Array
-    states: Array
-    running_cost: float
-    terminal_cost: float
 
 
 class Shooting:
@@ -55,7 +46,7 @@ class Shooting:
     ) -> None:
         x, u, p = model.symbols()
         n, m = self._n, self._m = x.numel(), u.numel()
-        self._horizon, self._blocks = horizon, blocks
+        self._horizon = horizon
         self.block_of = block_of(horizon, blocks)
         x_target, u_target = ca.SX.sym("x_target", n), ca.SX.sym("u_target", m)
         data, both = ca.vertcat(p, x_target, u_target), ca.vertcat(x, u)
@@ -72,7 +63,6 @@ class Shooting:
         cost = ca.dot(errors, W @ errors)
         gradient, estimate = 2 * J.T @ (W @ errors), 2 * J.T @ (W @ J)
         self._symbols = (x, u, data, after, cost)
-        self._stage = ca.Function("stage", [x, u, data], [after, cost], {"cse": True})
 
         # The sensitivities solve x[k+1] - A x[k] = B u[k], a banded triangular system. Each
         # sample gives its own columns of that matrix, already as LAPACK stores a band.
@@ -99,13 +89,9 @@ class Shooting:
             horizon, m, -1
         )
 
-    def inputs(self, moves: Array) -> Array:
-        """The input at each sample, one row each."""
-        return moves.reshape(self._blocks, self._m)[self.block_of]
-
     def evaluate(self, moves: Array, task: Task, price: float = 0.0) -> Point:
         """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
-        n, horizon, inputs = self._n, self._horizon, self.inputs(moves)
+        n, horizon, inputs = self._n, self._horizon, moves.reshape(-1, self._m)[self.block_of]
         states, total, gradients, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
         driven = np.zeros(((horizon + 1) * n, len(moves)), order="F")
         driven[self._entries] = Bs.ravel()
@@ -119,7 +105,7 @@ class Shooting:
         def condense(stages: Array) -> Array:
             return flat.T @ (stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape)
 
-        plan = Plan(moves, states, float(total[0, 0]), 0.0)
+        plan = Candidate(inputs, states, float(total[0, 0]), 0.0)
         gradient, estimate = gradients.ravel() @ flat, condense(estimates)
         pull, curvature = np.zeros(n), 0.0
         if task.terminal_weight is not None:
@@ -139,27 +125,6 @@ class Shooting:
         cost = plan.running_cost + (1 + price) * plan.terminal_cost
         return Point(moves, cost, gradient, estimate, exact, extra=plan)
 
-    def ipopt(
-        self, task: Task, guess: Plan, lower: Array, upper: Array, level: float = math.inf
-    ) -> Plan:
-        """The best plan whose terminal cost is at most `level`, from a guess of any quality."""
-        n, size = self._n, len(lower)
-        W = np.zeros((n, n)) if task.terminal_weight is None else task.terminal_weight
-        free, gaps = np.full(self._horizon * n, np.inf), np.zeros(self._horizon * n)
-        found = self._program.ipopt(
-            np.concatenate([guess.moves, guess.states[1:].ravel()]),
-            np.concatenate([task.state, task.data, task.target, W.ravel(), [1 / level]]),
-            np.concatenate([lower, -free, gaps, [-np.inf]]),
-            np.concatenate([upper, free, gaps, [1 - 1e-6]]),
-            what="plan",
-        )
-        states = np.vstack([task.state, found[size:].reshape(-1, n)])
-        offset = states[-1] - task.target
-        costs = self._stage.map(self._horizon)(
-            states[:-1].T, self.inputs(found[:size]).T, task.data
-        )
-        return Plan(found[:size], states, float(costs[1].full().sum()), float(offset @ W @ offset))
-
     @cached_property
     def _hessians(self) -> Buffered:
         x, u, data, after, cost = self._symbols
@@ -171,23 +136,6 @@ class Shooting:
             for symbol in (x, u, data, costate)
         ]
         return Buffered(arguments, [each.map(self._horizon)(*arguments)])
-
-    @cached_property
-    def _program(self) -> Program:
-        n, horizon = self._n, self._horizon
-        moves, path = ca.MX.sym("moves", self._m, self._blocks), ca.MX.sym("path", n, horizon)
-        sizes = (n, self._symbols[2].numel(), n, n * n, 1)
-        start, data, target, W, inverse_level = given = [ca.MX.sym("given", size) for size in sizes]
-        after, costs = self._stage.map(horizon)(
-            ca.horzcat(start, path)[:, :horizon], moves[:, self.block_of.tolist()], data
-        )
-        terminal = ca.bilin(ca.reshape(W, n, n), path[:, -1] - target, path[:, -1] - target)
-        return Program(
-            ca.veccat(moves, path),
-            ca.vertcat(*given),
-            ca.sum2(costs) + terminal,
-            ca.vertcat(ca.vec(after - path), terminal * inverse_level),
-        )
 
 
 def block_of(horizon: int, blocks: int) -> np.ndarray:

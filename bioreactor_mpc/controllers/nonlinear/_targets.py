@@ -87,7 +87,7 @@ class OffsetFreeTarget(Target):
     output_weight : array_like
         A number, a diagonal or a matrix. A zero leaves that output free.
     input_bounds, state_bounds : pair, optional
-        ``(lower, upper)`` on the target. Under `NMPC` the controller's input bounds hold as well.
+        ``(lower, upper)`` on the target. Under `NMPC` the controller's own bounds hold as well.
     lookahead : float, optional
         Solve the dynamic form: hold one input for this long from the present state, and take the
         state at the end. It suits only a plant that settles by itself within that time.
@@ -147,21 +147,32 @@ class EconomicTarget(Target):
 class TargetSearch:
     """A target problem that is solved again and again, each time from the last answer."""
 
-    def __init__(self, target: Target, allowed: tuple[Array, Array] | None = None) -> None:
+    def __init__(self, target: Target, allowed: Array | None = None) -> None:
+        """`allowed` holds a controller's own bounds on the states, inputs and outputs."""
         model = self._model = symbolic(target.model)
         self._target, self._goal, self._last = target, target._goal(), target.guess
-        lower, upper = _checks.bounds("input_bounds", target.input_bounds, len(model.inputs))
+        n, m = len(model.states), len(model.inputs)
+        sides = (
+            _checks.bounds("state_bounds", target.state_bounds, n),
+            _checks.bounds("input_bounds", target.input_bounds, m),
+            _checks.bounds("output_bounds", None, len(model.outputs)),
+        )
+        bounds = np.hstack([np.array(pair) for pair in sides])
         if allowed is not None:
-            both = (np.maximum(lower, allowed[0]), np.minimum(upper, allowed[1]))
-            lower, upper = _checks.bounds("input_bounds, with the target's,", both, len(lower))
-        low, high = _checks.bounds("state_bounds", target.state_bounds, len(model.states))
-        self._bounded = tuple(np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist())
-        if target.lookahead is None:
-            rest = np.zeros(len(low))
-            self._lower, self._upper = np.r_[low, lower, rest], np.r_[high, upper, rest]
-        else:
-            rows = list(self._bounded)
-            self._lower, self._upper = np.r_[lower, low[rows]], np.r_[upper, high[rows]]
+            bounds = np.array([np.fmax(bounds[0], allowed[0]), np.fmin(bounds[1], allowed[1])])
+            for name, part in zip(
+                ("state", "input"), np.split(bounds, [n, n + m], axis=1), strict=False
+            ):
+                _checks.bounds(f"{name}_bounds, with the target's,", part.tolist(), part.shape[1])
+        # What is not a variable of the search is bounded by a row among its constraints.
+        variables = range(n + m) if target.lookahead is None else range(n, n + m)
+        finite = np.flatnonzero(np.isfinite(bounds).any(axis=0)).tolist()
+        self._bounded = tuple(row for row in finite if row not in variables)
+        at_rest = np.zeros((2, n if target.lookahead is None else 0))
+        self._lower, self._upper = np.hstack(
+            [bounds[:, variables], at_rest, bounds[:, self._bounded]]
+        )
+        if target.lookahead is not None:
             self._substeps = Substeps(model, target.lookahead / _INTERVALS)
         self._asked = np.empty(0)
 
@@ -174,7 +185,7 @@ class TargetSearch:
         return self._last
 
     def _steady(self, data: Array) -> OperatingPoint:
-        program = self._model.built(_steady_program, self._goal)
+        program = self._model.built(_steady_program, self._goal, self._bounded)
         found = self._minimum(program, np.concatenate([self._last.state, self._last.input]), data)
         return OperatingPoint(*np.split(found, [len(self._last.state)]))
 
@@ -214,11 +225,17 @@ def _cost(model: Symbolic, goal: Any, x: Any, u: Any, p: Any, reference: Any) ->
     return ca.bilin(ca.sparsify(ca.DM(goal)), *[model.h(x, u, p) - reference] * 2)
 
 
-def _steady_program(model: Symbolic, goal: Any) -> Program:
+def _rows(model: Symbolic, bounded: tuple[int, ...], x: Any, u: Any, p: Any) -> Any:
+    signals = ca.vertcat(x, u, model.h(x, u, p))
+    return ca.vertcat(type(x)(0, 1), *(signals[row] for row in bounded))
+
+
+def _steady_program(model: Symbolic, goal: Any, bounded: tuple[int, ...]) -> Program:
     x, u, p = model.symbols()
     reference = ca.SX.sym("reference", len(model.outputs))
     cost = _cost(model, goal, x, u, p, reference)
-    return Program(ca.vertcat(x, u), ca.vertcat(p, reference), cost, model.f(x, u, p))
+    constraints = ca.vertcat(model.f(x, u, p), _rows(model, bounded, x, u, p))
+    return Program(ca.vertcat(x, u), ca.vertcat(p, reference), cost, constraints)
 
 
 def _dynamic_program(
@@ -233,9 +250,12 @@ def _dynamic_program(
     interval = ca.Function("interval", [x, u, p, reference], [after, 0 if economic else sum(terms)])
     sizes = {"held": u, "parameters": p, "wanted": reference, "start": x}
     held, parameters, wanted, start = (ca.MX.sym(k, v.numel()) for k, v in sizes.items())
-    states, costs = interval.mapaccum(_INTERVALS)(start, held, parameters, wanted)
+    clock = ca.horzcat(
+        *(model.later(parameters, i * lookahead / _INTERVALS) for i in range(_INTERVALS))
+    )
+    states, costs = interval.mapaccum(_INTERVALS)(start, held, clock, wanted)
     end, data = states[:, -1], ca.vertcat(parameters, wanted, start)
     # Eq. 17 values the end alone, and eq. 15 the whole way there.
     cost = _cost(model, goal, end, held, parameters, wanted) if economic else ca.sum2(costs)
-    limited = ca.vertcat(ca.MX(0, 1), *(end[row] for row in bounded))
+    limited = _rows(model, bounded, end, held, parameters)
     return Program(held, data, cost, limited), Buffered([held, data], [ca.horzcat(start, states)])

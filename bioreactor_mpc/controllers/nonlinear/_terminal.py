@@ -20,6 +20,7 @@ REGIONS = ("cost-bound", "decrease")
 _SHRINK = 1.6  # from one shell of the search to the next
 _CLEAN_SHELLS = 5  # in a row, before the inside is taken to be clean
 _STARTS = 6
+_FLOOR = 1e-3  # of the largest weighted signal, for what has no weight of its own
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,7 +80,8 @@ def terminal_ingredients(
     state, input : array_like
         The steady state.
     state_weight, input_weight : array_like
-        The positive definite weights of the running cost: a number, a diagonal or a matrix.
+        The weights of the running cost: a number, a diagonal or a matrix. One with a zero
+        eigenvalue is raised by a thousandth of the largest weighted signal.
     input_bounds : pair, optional
         ``(lower, upper)``, with `input` strictly between them.
     decay_fraction : float
@@ -126,8 +128,8 @@ class Design:
     ) -> None:
         self._model = symbolic(model)
         self._hints: list[Array] = []
-        self._Wx = _checks.weight("state_weight", state_weight, len(model.states), definite=True)
-        self._Wu = _checks.weight("input_weight", input_weight, len(model.inputs), definite=True)
+        self._Wx = _checks.weight("state_weight", state_weight, len(model.states))
+        self._Wu = _checks.weight("input_weight", input_weight, len(model.inputs))
         self._bounds = _checks.bounds("input_bounds", input_bounds, len(model.inputs))
         self._share = float(_checks.choice("region", region, REGIONS) == "cost-bound")
         self._fraction = _checks.non_negative("decay_fraction", decay_fraction)
@@ -155,7 +157,7 @@ class Design:
     ) -> TerminalIngredients:
         """The ingredients; without `search`, the level is left infinite."""
         A, B, _, _ = self._model.jacobians(state, input, parameters)
-        K, kappa, W, W_star = self._local_law(A, B)
+        K, kappa, W, W_star = self._local_law(A, B, *self._definite(state, input))
         # In z, with Δx = M z, the terminal cost is |z|² and every region is a ball.
         M_inverse = np.linalg.cholesky(W).T
         M = np.linalg.inv(M_inverse)
@@ -188,15 +190,24 @@ class Design:
             level=float(radius**2),
         )
 
-    def _local_law(self, A: Array, B: Array) -> tuple[Array, float, Array, Array]:
+    def _definite(self, state: Array, input: Array) -> tuple[Array, Array]:
+        """The weights, a singular one raised a little. A dearer cost to go still bounds ours."""
+        pairs = [(self._Wx, np.where(state, state, 1.0)), (self._Wu, np.where(input, input, 1.0))]
+        floor = _FLOOR * max((W.diagonal() * size**2).max() for W, size in pairs)
+        Wx, Wu = (W + _singular(W) * np.diag(floor / size**2) for W, size in pairs)
+        return Wx, Wu
+
+    def _local_law(
+        self, A: Array, B: Array, Wx: Array, Wu: Array
+    ) -> tuple[Array, float, Array, Array]:
         from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
         try:
             with warnings.catch_warnings(action="ignore"):
-                K = np.linalg.solve(self._Wu, B.T @ solve_continuous_are(A, B, self._Wx, self._Wu))
+                K = np.linalg.solve(Wu, B.T @ solve_continuous_are(A, B, Wx, Wu))
                 slowest = -float(np.linalg.eigvals(A - B @ K).real.max())
                 shifted = A - B @ K + self._fraction * slowest * np.eye(len(A))
-                W_star = self._Wx + K.T @ self._Wu @ K
+                W_star = Wx + K.T @ Wu @ K
                 W = solve_continuous_lyapunov(shifted.T, -W_star)
             W = (W + W.T) / 2
             residual = np.abs(shifted.T @ W + W @ shifted + W_star).max()
@@ -209,6 +220,11 @@ class Design:
             "no linear law stabilises the model at the target.",
             "Choose a target at which the inputs reach every unstable mode, away from wash-out.",
         )
+
+
+def _singular(weight: Array) -> bool:
+    size = np.sqrt(weight.diagonal())
+    return not size.all() or np.linalg.eigvalsh(weight / size / size[:, None])[0] < 1e-14
 
 
 def _largest_radius(

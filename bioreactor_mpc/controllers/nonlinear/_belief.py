@@ -1,0 +1,74 @@
+"""What a nonlinear controller predicts from: the state, and the parameters to come."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ... import _checks
+from ..._checks import Array
+from ..._errors import SettingsError
+from ..._interfaces import Observation
+from ...models import Symbolic
+from ...simulation import Schedule, sample
+
+
+class Belief:
+    """Puts together what is measured, estimated and forecast.
+
+    Attributes
+    ----------
+    constant : bool
+        Whether the parameters are the same all along every horizon.
+    """
+
+    def __init__(
+        self,
+        model: Symbolic,
+        sample_time: float,
+        horizon: int,
+        forecast: Mapping[str, Schedule] | None,
+    ) -> None:
+        if not isinstance(forecast or {}, Mapping):
+            raise SettingsError(f"forecast must map parameters to functions, not {forecast!r}.")
+        self._model, self._sample_time, self._forecast = model, sample_time, dict(forecast or {})
+        _checks.known("forecast", self._forecast, model.parameters)
+        self._ahead = np.arange(horizon, dtype=float)
+        self._measured = [model.outputs.index(s) for s in model.states if s in model.outputs]
+        self.constant = not (self._forecast or model.uses_time)
+
+    def state(self, seen: Observation) -> Array:
+        model = self._model
+        model.require_sizes(seen)
+        if seen.estimate is not None:
+            return _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
+        if len(self._measured) < len(model.states):
+            hidden = ", ".join(name for name in model.states if name not in model.outputs)
+            raise SettingsError(
+                f"estimator is missing, and the controller needs one for unmeasured {hidden}."
+            )
+        return seen.measurement[self._measured]
+
+    def parameters(self, seen: Observation) -> Array:
+        """One row a sample. A forecast is shifted to pass through a value that is known now."""
+        model, times = self._model, np.multiply(seen.step + self._ahead, self._sample_time)
+        known = {**(seen.estimate.parameters if seen.estimate else {}), **seen.parameters}
+        rows = np.empty((len(times), len(model.nominal)))
+        rows[:] = model.values(known) if known else model.nominal
+        for name, schedule in self._forecast.items():
+            values = sample(f"forecast[{name!r}]", schedule, times, 1)[:, 0]
+            rows[:, [*model.parameters].index(name)] = values + (
+                known.get(name, values[0]) - values[0]
+            )
+        if model.uses_time:
+            rows[:, -1] = times
+        return rows
+
+    def outputs(self, states: Array, inputs: Array, parameters: Array) -> Array:
+        """A plan's outputs after each sample, while that sample's input is still held."""
+        later = parameters.copy()
+        if self._model.uses_time:
+            later[:, -1] += self._sample_time
+        rows = zip(states[1:], inputs, later, strict=True)
+        return np.array([self._model.measure(*row) for row in rows])

@@ -1,0 +1,36 @@
+"""The integrator behind every simulated plant, and behind the check of every plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import casadi as ca
+
+_Result = TypeVar("_Result")
+
+
+def integrator(
+    ode: Mapping[str, Any], times: Any, relative: float, absolute: float, *, steps: int = 100_000
+) -> ca.Function:
+    """CVODES from time 0 to `times`, silent."""
+    options = {
+        "reltol": relative,
+        "abstol": absolute,
+        "max_num_steps": steps,
+        "disable_internal_warnings": True,
+        "show_eval_warnings": False,
+    }
+    return ca.integrator("plant", "cvodes", dict(ode), 0.0, times, options)
+
+
+def integrated(integrate: Callable[[], _Result]) -> _Result | None:
+    """What a call of an integrator returns, or None if it fails."""
+    with suppress(RuntimeError):
+        return integrate()
+    # CasADi reports Ctrl-C as a failure too, but only a true failure happens twice.
+    with suppress(RuntimeError):
+        integrate()
+        raise KeyboardInterrupt
+    return None

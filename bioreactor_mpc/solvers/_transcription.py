@@ -1,0 +1,334 @@
+"""Planning over a horizon: transcribe, solve, check against the integrator, and refine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Array
+from .._errors import RunError, SolverError
+from ._buffers import Buffered
+from ._chain import Answer, Chain, Task
+from ._collocation import HULL, NODES, Problem, element, element_data
+from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
+from ._scales import Scales, magnitudes
+
+_PRICES = (1e3, 1e6)  # of an excess; the second tells a dear plan from an impossible one
+_PATIENCE = 16  # very accurate plans in a row, before a coarser mesh is tried again
+_OUTGROWN = 30  # times its scale, at which a signal is given a new one
+
+
+class Transcription:
+    """What is compiled for one problem. It holds nothing of a run, so runs can share it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        link = cache(partial(element, problem))
+        self.chain = cache(lambda count, positive: Chain(link(positive), count))
+        self.true_paths = cache(partial(TruePaths, problem.flow))
+        x, u, data, _ = problem.flow.sx_in()
+        rates, _, limited = problem.flow(x, u, data, 0)
+        slopes = [ca.jacobian(values, ca.vertcat(x, u)).T for values in (rates, limited)]
+        #: (state, input, data) -> the rates, the limited signals, and the Jacobian of each.
+        self.at_start = Buffered([x, u, data], [rates, limited, *slopes], matrices=True)
+
+
+@dataclass(frozen=True)
+class Request:
+    """When and where a plan starts, its data with one row a sample, and a guess at its end.
+
+    `emphasis` says how many times its usual size the cost has.
+    """
+
+    step: int
+    state: Array
+    previous_input: Array
+    data: Array
+    likely_state: Array
+    likely_input: Array
+    emphasis: float = 1.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A checked plan.
+
+    Attributes
+    ----------
+    states, inputs : ndarray
+        One row a sample, and for the states one more at the end.
+    cost : float
+    excess : ndarray
+        How far each limited signal truly rises above its ceiling in each sample; 0 if it does not.
+    """
+
+    states: Array
+    inputs: Array
+    cost: float
+    excess: Array
+
+
+@dataclass(frozen=True)
+class _Guess:
+    """The states at every node and the input of every sample, in the model's own units."""
+
+    nodes: Array
+    inputs: Array
+    multipliers: Array | None = None
+
+
+class HorizonPlanner:
+    """Solves one problem at sample after sample, each time from the last answer.
+
+    It keeps the bounds on the input and its moves, and the `ceilings` at all times if it can. If
+    not, it gives the plan that exceeds them least. A signal that starts above its ceiling must
+    rise no further, and be back by the next sample. The input may move where `moving` says so.
+    """
+
+    _scales: Scales  # from the first request on
+
+    def __init__(
+        self,
+        transcription: Transcription,
+        *,
+        sample_time: float,
+        moving: NDArray[np.bool_],
+        input_bounds: Array,
+        move_bounds: Array,
+        ceilings: Array,
+        solver: str,
+    ) -> None:
+        self._compiled, self._sample_time, self._solver = transcription, sample_time, solver
+        self._moving, self._ceilings = moving, ceilings
+        self._input_bounds, self._move_bounds = input_bounds, move_bounds
+        self._step = -2
+        self._meshes: list[tuple[float, ...]] = []  # each finer than the one before
+        self._last: _Guess | None = None
+        self._accurate = 0
+
+    def _shift(self) -> None:
+        """Move the last answer one sample on, as the guess for the next."""
+        if self._last is None:
+            return
+        last, samples = self._last, len(self._moving)
+        # A plan's start moves with time, but its end stays with the horizon. So the sample to
+        # repeat is the one at which the plan is most nearly at rest.
+        path = np.hstack(
+            [last.nodes[:, -1, -1] / self._scales.state, last.inputs / self._scales.input]
+        )
+        calmest = np.abs(np.diff(path, axis=0)).max(axis=1).argmin() + 1 if samples > 1 else 0
+        later = np.arange(samples) + (np.arange(samples) < calmest)
+        nodes, known = last.nodes[later], last.multipliers
+        self._last = _Guess(nodes, last.inputs[later], None if known is None else known[later])
+        if self._accurate >= _PATIENCE and len(self._meshes) > 1:
+            self._last = _resampled(self._last, self._meshes.pop(), self._meshes[-1])
+            self._accurate = 0
+
+    def plan(self, request: Request) -> Solution:
+        """The best plan that was found: a local minimum."""
+        if request.step == self._step + 1:
+            self._shift()
+        elif request.step != self._step:
+            self._begin(request)
+        self._step = request.step
+        found = self._refined(request, _PRICES[0])
+        if found.excess.any():
+            kept, meshes, scales = self._last, list(self._meshes), self._scales
+            try:
+                if not (pressed := self._refined(request, _PRICES[1])).excess.any():
+                    return pressed
+            except RunError:
+                pass
+            self._last, self._meshes, self._scales = kept, meshes, scales
+        return found
+
+    def _begin(self, request: Request) -> None:
+        """Choose the first mesh and the scales."""
+        n, fastest = len(request.state), 0.0
+        for state in (request.state, request.likely_state):
+            A = self._compiled.at_start(state, request.likely_input, request.data[0])[2][:, :n]
+            fastest = max(fastest, *np.abs(np.linalg.eigvals(np.where(np.isfinite(A), A, 0.0))))
+        self._meshes, self._last = [first_cuts(self._sample_time, fastest)], None
+        self._positive = tuple(self._never_negative(request, i) for i in range(n))
+        self._rescale(request, self._straight(request))
+
+    def _never_negative(self, request: Request, index: int) -> bool:
+        """Whether a state seems unable to pass through zero, as a concentration is."""
+        ends = np.array([request.state, request.likely_state])
+        if (ends[:, index] < 0).any():
+            return False
+        ends[:, index] = 0.0
+        corners = np.where(
+            np.isfinite(self._input_bounds), self._input_bounds, request.likely_input
+        )
+        found = (self._compiled.at_start(x, u, request.data[0]) for x in ends for u in corners)
+        return all(rates[0, index] >= 0 and np.isfinite(A).all() for rates, _, A, _ in found)
+
+    def _reconsider_signs(self, request: Request, truth: Truth) -> bool:
+        """Stop taking a state for positive once it has truly been negative. True if any has."""
+        lowest = truth.states.min(axis=(1, 2)) / self._scales.state
+        crossed = ((truth.states[:, 0, 0] >= 0) & (lowest < -ACCURACY)).any(axis=0)
+        before = self._positive
+        self._positive = tuple((np.array(before) & ~crossed & (request.state >= 0)).tolist())
+        return self._positive != before
+
+    def _refined(self, request: Request, price: float) -> Solution:
+        """The plan at this price of an excess, on a mesh that is fine enough for it."""
+        ceilings = self._ceilings_from(request)
+        for _ in range(100):
+            answer, plan = self._solve(request, ceilings, price)
+            self._last, scales, cuts = plan, self._scales, self._meshes[-1]
+            states = np.vstack([request.state, plan.nodes[:, -1, -1]])
+            true_paths = self._compiled.true_paths(cuts, len(plan.inputs))
+            truth = true_paths(states[:-1], plan.inputs, request.data, scales)
+            excess, hull = self._limits(answer, plan.nodes.shape[:2])
+            worst, blamed = np.inf, np.ones(len(cuts) - 1, dtype=bool)
+            if truth is not None:
+                worst, blamed = faults(truth, plan.nodes, hull, ceilings[:, None], scales)
+            if truth is not None and worst > 1 and self._reconsider_signs(request, truth):
+                continue
+            if truth is None or worst > 1:
+                self._meshes.append(halved(cuts, blamed))
+                # Far from the truth, a plan may have jumped a pole of the equations.
+                self._last = _resampled(plan, cuts, self._meshes[-1]) if worst < 1e4 else None
+            elif self._outgrown(plan):
+                self._rescale(request, plan)
+                self._last = replace(plan, multipliers=None)
+            else:
+                self._accurate = self._accurate + 1 if worst < 0.01 else 0
+                cost = (answer.cost - price * excess.sum()) * scales.cost * request.emphasis
+                over = self._true_excess(truth, ceilings)
+                return Solution(states, plan.inputs, cost, over)
+        raise SolverError("the plan grows without end.", "Bound the inputs and the states.")
+
+    def _solve(self, request: Request, ceilings: Array, price: float) -> tuple[Answer, _Guess]:
+        """Newton's method and then IPOPT, on one guess after another until one leads to a plan."""
+        task, scales = self._task(request, ceilings, price), self._scales
+        chain, failure = self._compiled.chain(len(task.data), self._positive), None
+        for guess in self._guesses(request):
+            start, answer = self._variables(guess), None
+            if self._solver == "sqp" and guess.multipliers is not None:
+                answer = chain.newton(task, start, guess.multipliers.reshape(task.lower.shape))
+            if self._solver == "sqp" and answer is None:
+                answer = chain.newton(task, start, None)
+            try:
+                answer = answer or chain.ipopt(task, start)
+            except SolverError as error:
+                failure = failure or error
+                continue
+            shape, m = guess.nodes.shape, len(scales.input)
+            rows = answer.variables.reshape(*shape[:2], -1)
+            nodes = rows[..., -m - 3 * shape[-1] : -m].reshape(shape) * scales.state
+            known = None if answer.multipliers is None else answer.multipliers.reshape(shape[0], -1)
+            return answer, _Guess(nodes, rows[:, 0, -m:] * scales.input, known)
+        assert failure is not None
+        raise SolverError(failure.cause, "Bound the inputs and states to where the model holds.")
+
+    def _guesses(self, request: Request) -> Iterator[_Guess]:
+        if self._last is not None:
+            yield self._last
+        # A straight path is a safe guess even where a simulated one would run away.
+        yield (guess := self._straight(request))
+        state, simulate = request.state, self._compiled.true_paths(self._meshes[-1], 1)
+        for nodes, held, data in zip(guess.nodes, guess.inputs, request.data, strict=True):
+            if (truth := simulate(state[None], held, data, self._scales)) is None:
+                return
+            nodes[:], state = truth.states[0, :, 1:], truth.states[0, -1, -1]
+        yield guess
+
+    def _straight(self, request: Request) -> _Guess:
+        samples = len(self._moving)
+        times = (
+            np.arange(samples)[:, None, None] + _node_times(self._meshes[-1]) / self._sample_time
+        )
+        nodes = request.state + times[..., None] / samples * (request.likely_state - request.state)
+        return _Guess(
+            nodes, np.tile(np.clip(request.likely_input, *self._input_bounds), (samples, 1))
+        )
+
+    def _rescale(self, request: Request, guess: _Guess) -> None:
+        states = np.vstack([request.state, guess.nodes.reshape(-1, len(request.state))])
+        inputs = np.vstack([request.previous_input, guess.inputs])
+        rates, _, slopes, limit_slopes = self._compiled.at_start(
+            request.state, guess.inputs[0], request.data[0]
+        )
+        duration = self._sample_time * len(guess.inputs)
+        x, u = magnitudes(states, inputs, self._input_bounds, rates[0], slopes, duration)
+        swing = np.abs(np.nan_to_num(limit_slopes, posinf=0.0, neginf=0.0)) @ np.append(x, u)
+        size = np.maximum(swing, np.abs(self._ceilings))
+        size[size == 0] = 1.0
+        self._scales = Scales(x, u, np.maximum(np.abs(self._ceilings), 0.01 * size), size)
+        # The cost's size is how much it changes when a signal changes by its own size.
+        task = self._task(request, self._ceilings_from(request), 0.0)
+        _, gradient, _, _, hessian = self._compiled.chain(len(task.data), self._positive).evaluate(
+            task, self._variables(guess), np.zeros(task.lower.shape)
+        )
+        change = np.abs(gradient).sum() + np.abs(hessian.diagonal(axis1=1, axis2=2)).sum()
+        if 0 < change < np.inf:
+            self._scales = replace(self._scales, cost=change / len(guess.inputs) / 10)
+
+    def _outgrown(self, plan: _Guess) -> bool:
+        growth = np.abs(plan.nodes / self._scales.state), np.abs(plan.inputs / self._scales.input)
+        return max(part.max() for part in growth) > _OUTGROWN
+
+    def _ceilings_from(self, request: Request) -> Array:
+        """The ceilings within each sample. Nothing can change the signals as they are now."""
+        ceilings = np.tile(self._ceilings, (len(self._moving), 1))
+        now = self._compiled.at_start(request.state, request.previous_input, request.data[0])[1]
+        ceilings[0] = np.fmax(ceilings[0], now.ravel())
+        return ceilings
+
+    def _task(self, request: Request, ceilings: Array, price: float) -> Task:
+        """The bounds follow the order of an `element`'s variables and constraints."""
+        (n, m, limits), scales = self._compiled.problem.sizes, self._scales
+        widths = np.cumsum([limits, 3 * n, m, 3 * n, m, len(HULL) * limits])
+        bounds = np.empty((2, len(ceilings), len(self._meshes[-1]) - 1, widths[-1]))
+        bounds[0], bounds[1] = -np.inf, np.inf
+        excess, _, inputs, equations, moves, hull = np.split(bounds, widths[:-1], axis=-1)
+        excess[0] = equations[:] = moves[:] = 0.0
+        inputs[:, self._moving, 0] = self._input_bounds[:, None] / scales.input
+        moves[:, self._moving, 0] = self._move_bounds[:, None] / scales.input
+        hull[1] = np.tile(ceilings / scales.limit, len(HULL))[:, None]
+        hull[1, 0, -1, (len(HULL) - 1) * limits :] = self._ceilings / scales.limit
+        before = np.append(request.state / scales.state, request.previous_input / scales.input)
+        data = element_data(
+            request.data,
+            np.array(self._meshes[-1]),
+            replace(scales, cost=scales.cost * request.emphasis),
+            price,
+        )
+        return Task(before, data, *bounds.reshape(2, len(data), -1))
+
+    def _variables(self, guess: _Guess) -> Array:
+        (samples, count, _, _), scales = guess.nodes.shape, self._scales
+        excess = np.zeros((samples * count, len(self._ceilings)))
+        nodes = (guess.nodes / scales.state).reshape(len(excess), -1)
+        return np.hstack([excess, nodes, np.repeat(guess.inputs / scales.input, count, axis=0)])
+
+    def _limits(self, answer: Answer, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The planned excesses, and the highest value of each limited signal in each element."""
+        rows, limits = answer.values.reshape(*shape, -1), len(self._ceilings)
+        hull = rows[..., rows.shape[-1] - len(HULL) * limits :].reshape(*shape, len(HULL), limits)
+        return rows[..., :limits], (hull.max(axis=2) + rows[..., :limits]) * self._scales.limit
+
+    def _true_excess(self, truth: Truth, ceilings: Array) -> Array:
+        over = truth.limited.max(axis=(1, 2)) - ceilings
+        over[0] = np.maximum(over[0], truth.limited[0, -1, -1] - self._ceilings)
+        return np.where(over > 2 * ACCURACY * self._scales.limit, over, 0.0)
+
+
+def _node_times(cuts: tuple[float, ...]) -> Array:
+    return np.array(cuts[:-1])[:, None] + np.diff(cuts)[:, None] * NODES[1:]
+
+
+def _resampled(guess: _Guess, old: tuple[float, ...], new: tuple[float, ...]) -> _Guess:
+    """The same path on another mesh."""
+    before, after = _node_times(old).ravel(), _node_times(new)
+    weights = np.array([np.interp(after, before, row) for row in np.eye(len(before))])
+    nodes = guess.nodes.reshape(len(guess.inputs), len(before), -1)
+    return _Guess(np.einsum("ien,six->senx", weights, nodes), guess.inputs)
