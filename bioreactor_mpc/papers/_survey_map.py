@@ -18,6 +18,7 @@ from ._ranges import as_text
 #: The colour, the marker and the height above the axis of each outcome.
 _LOOKS = (("blue", "o", 0.11), ("orange", "x", -0.11), ("grey", "s", -0.11))
 _OURS: dict[str, Any] = {"marker": "|", "ms": 15, "mew": 2, "color": COLOURS["black"], "ls": ""}
+_TICK_CHARACTERS = 46  # that fit side by side; beyond that, a tuple is written downwards
 _TALL, _SHORT = 1.25, 0.5  # the height of a row with an axis, and of one without
 
 
@@ -30,6 +31,10 @@ class Axis:
     places: Array
     ours: float
     ticks: dict[float, str]
+
+    @property
+    def extra_lines(self) -> int:
+        return max(text.count("\n") for text in self.ticks.values())
 
     @classmethod
     def of_range(
@@ -49,6 +54,8 @@ class Axis:
         places = np.array([centres.get(text, np.nan) for text in texts]) + spread
         numeric = all(isinstance(option, int | float) for option in options)
         ticks = {place: text for text, place in centres.items()}
+        if max(map(len, centres)) * len(centres) > _TICK_CHARACTERS:
+            ticks = {place: text.replace(",", "\n") for place, text in ticks.items()}
         values = texts.astype(float) if numeric else texts
         return cls(name, values, places, centres.get(as_text(ours), np.nan), ticks)
 
@@ -64,8 +71,9 @@ class Strip:
 
 def draw_map(strips: Sequence[Strip], kinds: Sequence[str]) -> Figure:
     """One row a claim. `kinds` names the outcomes: holding, differing, and a failed run."""
-    heights = np.array([_TALL if strip.axis else _SHORT for strip in strips])
-    levels = heights / 2 - heights.cumsum()
+    below = np.array([0.25 * strip.axis.extra_lines if strip.axis else 0 for strip in strips])
+    heights = np.array([_TALL if strip.axis else _SHORT for strip in strips]) + below
+    levels = (heights + below) / 2 - heights.cumsum()
     fig, (bars, lines) = figure(
         1, 2, height=1.1 + 0.56 * heights.sum(), sharey=True, width_ratios=(1, 2.3)
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._errors import SolverError
-from ..._interfaces import Move, Observation, all_references, single
+from ..._interfaces import Observation, Plan, all_references, single
 from ...solvers import solve_qp
 
 
@@ -55,12 +55,18 @@ def solve_plans(hessian: Array, right: Array) -> Array:
     )
 
 
-def first_move(plan: Array, hessian: Array, lower: float, upper: float) -> Move:
-    """The first input of the best plan within the bounds, given the best `plan` without them."""
+def within_bounds(plan: Array, hessian: Array, lower: float, upper: float) -> tuple[Array, str]:
+    """The best inputs within the bounds and how they were found, from the best `plan` without."""
     inputs = plan.tolist()
     if lower <= min(inputs) and max(inputs) <= upper:
-        return Move(inputs[0])
+        return plan, "explicit"
     # Completing the square, the cost is the distance from `plan` in the Hessian's norm.
     size = len(plan)
     shift = solve_qp(hessian, np.zeros(size), np.empty((0, size)), lower - plan, upper - plan)
-    return Move(min(max(inputs[0] + shift[0], lower), upper), status="optimal")
+    return (plan + shift).clip(lower, upper), "optimal"
+
+
+def plan_in_batch(seen: Observation, inputs: Array, outputs: Array) -> Plan:
+    """The part of a plan that lies within the batch."""
+    left = len(all_references(seen)) - seen.step - 1
+    return Plan(inputs[: left + 1], outputs[:left])

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import DivergenceError, SettingsError
-from ..._interfaces import Move, Observation
+from ..._interfaces import Move, Observation, all_references
 from ...estimators import BatchErrors
 from .._bounds import scalar_bounds
-from ._batches import batch_reference, first_move, held, input_costs, solve_plans
+from ._batches import batch_reference, held, input_costs, plan_in_batch, solve_plans, within_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,16 @@ class _Law:
         errors[len(corrections) :] += corrections[-1]
         plan = self._from_errors @ errors[1 : 1 + horizon] + self._from_inputs[t]
         plan += self._from_previous * seen.previous_input[0]
-        move = first_move(plan, self._hessian, *self._bounds)
+        inputs, status = within_bounds(plan, self._hessian, *self._bounds)
+        move = Move(inputs[0], status=status)
+        if seen.keep_plan:
+            change = inputs - held(self._last_inputs, horizon)[t : t + horizon]
+            left = (
+                errors[1 : 1 + horizon]
+                - np.convolve(self._pulse[1 : 1 + horizon], change)[:horizon]
+            )
+            expected = held(self._reference, horizon)[t + 1 : t + 1 + horizon] - left
+            move.plan = plan_in_batch(seen, inputs, self._untransformed(expected, seen))
         self._inputs[t] = move.input
         errors -= self._pulse[: len(errors)] * (self._inputs[t] - last)
         return move
@@ -143,6 +152,18 @@ class _Law:
                 "Use a transform that is defined wherever the noisy output may go.",
             )
         return result
+
+    def _untransformed(self, values: Array, seen: Observation) -> Array:
+        """The outputs behind transformed values, from a table around those seen; NaN beyond it."""
+        if self._settings.transform is None:
+            return values
+        near = np.append(all_references(seen), seen.measurement)
+        margin = max(np.ptp(near), 0.1 * np.abs(near).max()) or 1.0
+        outputs = np.linspace(near.min() - margin, near.max() + margin, 1000)
+        with np.errstate(all="ignore"):
+            table = np.asarray(self._settings.transform(outputs))
+        order = np.argsort(table)[: np.isfinite(table).sum()]
+        return np.interp(values, table[order], outputs[order], left=np.nan, right=np.nan)
 
     def _set_up(self, reference: Array, initial_input: float) -> None:
         settings, horizon, samples = self._settings, self._settings.horizon, len(reference)

@@ -13,7 +13,15 @@ from ..._checks import Array, Bounds
 from ..._errors import DivergenceError, SettingsError
 from ..._interfaces import Move, Observation
 from .._bounds import scalar_bounds
-from ._batches import BatchFilter, batch_reference, first_move, held, input_costs, solve_plans
+from ._batches import (
+    BatchFilter,
+    batch_reference,
+    held,
+    input_costs,
+    plan_in_batch,
+    solve_plans,
+    within_bounds,
+)
 
 #: Samples whose plans are prepared at once: enough to vectorise, few enough to stay in the cache.
 _BLOCK = 100
@@ -130,7 +138,13 @@ class _Law:
             if row == 0:
                 with np.errstate(all="ignore"):  # an overflow fails the solve's check
                     self._prepare(seen.step)
-            move = first_move(self._gains[row].dot(known), self._hessians[row], *self._bounds)
+            inputs, status = within_bounds(
+                self._gains[row].dot(known), self._hessians[row], *self._bounds
+            )
+            move = Move(inputs[0], status=status)
+            if seen.keep_plan:
+                errors = self._free[row] @ known - self._G[row] @ inputs
+                move.plan = plan_in_batch(seen, inputs, seen.preview(len(inputs))[:, 0] - errors)
         self._applied[seen.step] = move.input
         return move
 
@@ -184,6 +198,8 @@ class _Law:
         right = transposed @ free
         right[:, 0, -2] += settings.move_weight
         right[..., -1] += settings.change_weight * inputs
+        self._free: Array = free
+        self._G: Array = G
         self._hessians = transposed @ G
         self._hessians += self._input_costs
         self._gains = solve_plans(self._hessians, right)
