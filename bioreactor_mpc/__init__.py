@@ -11,6 +11,7 @@ from ._errors import (
     InfeasibleError,
     RunError,
     SettingsError,
+    SettingsWarning,
     SolverError,
 )
 from ._interfaces import Controller, Estimate, Estimator, Move, Observation, Plan, Plant
@@ -32,6 +33,7 @@ __all__ = [
     "Run",
     "RunError",
     "SettingsError",
+    "SettingsWarning",
     "SolverError",
     "simulate",
     "steps",

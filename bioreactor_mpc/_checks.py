@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable
+from dataclasses import fields
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._errors import SettingsError
+from ._errors import SettingsError, warn
 
 Array: TypeAlias = NDArray[np.float64]
 #: ``(lower, upper)``; each side is a number, one number a signal, or None for no bound.
@@ -78,6 +79,15 @@ def known(name: str, given: Iterable[str], offer: Collection[str]) -> None:
             raise SettingsError(
                 f"{name} names {key!r}, which is unknown. On offer: {', '.join(offer) or 'none'}."
             )
+
+
+def idle(settings: Any, names: Iterable[str], reason: str) -> None:
+    """Warn of any of these fields of a dataclass that is set, although `reason` makes it idle."""
+    for item in fields(settings):
+        if item.name in names and not np.array_equal(
+            getattr(settings, item.name), cast(Any, item.default)
+        ):
+            warn(f"{item.name} has no effect {reason}.")
 
 
 def array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:

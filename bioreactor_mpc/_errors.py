@@ -1,7 +1,9 @@
-"""The errors that the package raises on purpose."""
+"""The errors and warnings that the package raises on purpose."""
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -57,3 +59,17 @@ class InfeasibleError(SolverError):
 
 class DivergenceError(RunError):
     """A signal stopped being finite, or left the range in which the model holds."""
+
+
+class SettingsWarning(UserWarning):
+    """A setting has no effect, or not the one that it seems to ask for. The run goes on."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SettingsWarning` from the user's own line, however deep in the package it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and (
+        frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "dataclasses")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SettingsWarning, stacklevel=level)

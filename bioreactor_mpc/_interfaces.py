@@ -7,13 +7,16 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._checks import Array
-from ._errors import SettingsError
+from ._errors import RunError, SettingsError
 
 #: A run uses these names itself, so no signal may have one.
 RESERVED = ("t", "batch", "reference", "status", "fallback", "solve_time")
+#: What a run's ``fallback`` says where an estimator or an observer went without a measurement.
+NO_SAMPLE = "no-sample"
+_USE_AN_OBSERVER = "Fill the gap, or use a controller with an observer, such as OffsetFreeMPC."
 
 
 @dataclass(slots=True, kw_only=True)
@@ -45,7 +48,7 @@ class Observation:
     Attributes
     ----------
     measurement : ndarray
-        The outputs, with noise, sampled just before the input moves.
+        The outputs, with noise, sampled just before the input moves. NaN means no sample.
     previous_input : ndarray
         The input held up to now.
     references : ndarray or None
@@ -58,6 +61,8 @@ class Observation:
         The present values of the plant's parameters that are measured, by name.
     keep_plan : bool
         Whether the run keeps plans, so that the controller should give its `Plan`.
+    inputs, outputs : tuple of str
+        The plant's names for these signals, for messages; empty if unknown.
     """
 
     measurement: Array
@@ -68,6 +73,8 @@ class Observation:
     estimate: Estimate | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     keep_plan: bool = False
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
     @property
     def reference(self) -> Array:
@@ -86,6 +93,34 @@ def all_references(seen: Observation) -> Array:
     if seen.references is None:
         raise SettingsError("reference is missing, and this controller needs one.")
     return seen.references
+
+
+def input_name(seen: Observation, index: int) -> str:
+    return seen.inputs[index] if seen.inputs else f"input {index + 1}"
+
+
+def output_name(seen: Observation, index: int) -> str:
+    return seen.outputs[index] if seen.outputs else f"output {index + 1}"
+
+
+def sampled_outputs(seen: Observation) -> NDArray[np.bool_]:
+    """Which outputs have a sample. Whoever predicts through the others records `NO_SAMPLE`."""
+    values = np.asarray(seen.measurement, dtype=float)
+    present = np.isfinite(values)
+    if not present.all() and np.isinf(values).any():
+        name = output_name(seen, int(np.isinf(values).argmax()))
+        raise RunError(f"the measurement of {name} is infinite.", "Pass NaN for no sample.")
+    return present
+
+
+def require_samples(seen: Observation, controller: str, advice: str = _USE_AN_OBSERVER) -> None:
+    """Refuse a missing sample, for a controller that has no means to predict through it."""
+    if not (present := sampled_outputs(seen)).all():
+        name = output_name(seen, int(present.argmin()))
+        raise RunError(
+            f"the measurement of {name} is missing (NaN), and {controller} needs every sample.",
+            advice,
+        )
 
 
 def single(seen: Observation, controller: str) -> tuple[float, float]:
@@ -142,7 +177,11 @@ class Move:
 
 
 class Controller(Protocol):
-    """Settings from which a control law can be started any number of times."""
+    """Settings from which a control law can be started any number of times.
+
+    So that `simulate` can warn of idle settings, a controller may also have ``input_bounds``, a
+    true ``learns`` if it needs several batches, and ``schedules``, its own functions of time.
+    """
 
     @property
     def sample_time(self) -> float:

@@ -16,7 +16,15 @@ import control
 import numpy as np
 import pytest
 
-from bioreactor_mpc import BioreactorError, RunError, controllers, estimators, models, simulate
+from bioreactor_mpc import (
+    BioreactorError,
+    RunError,
+    SettingsWarning,
+    controllers,
+    estimators,
+    models,
+    simulate,
+)
 from bioreactor_mpc import steps as levels
 
 SCENARIOS = int(os.environ.get("BIOREACTOR_MPC_SCENARIOS", "126"))
@@ -431,6 +439,7 @@ def patience():
 def outcome(kind, seed):
     """How one scenario ends: "finished", "fallback" or the name of the error."""
     with patience(), warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", SettingsWarning)
         try:
             plant, controller, estimator, options, exact = KINDS[kind](Dice([seed, *kind.encode()]))
             run = simulate(plant, controller, estimator, seed=seed, **options)

@@ -40,6 +40,11 @@ class OpenLoop:
         if not callable(self.input):
             _checks.array("input", self.input)
 
+    @property
+    def schedules(self) -> dict[str, Schedule]:
+        """The signals given in advance, which `simulate` checks against the samples."""
+        return {"input": self.input}
+
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
 

@@ -7,11 +7,20 @@ import numpy as np
 from .._checks import Array
 from .._errors import InfeasibleError
 from ..estimators import DisturbanceObserver
+from ..models import operating_values
 from ..solvers import solve_qp
 
 NEAREST = "nearest-reachable"
 # The estimate of the disturbance overshoots after an upset, so one sample's verdict is not enough.
 _PATIENCE = 10
+
+
+def frame(observer: DisturbanceObserver) -> tuple[int, Array, Array]:
+    """How many of an observer's states are the model's own, and its operating input and output."""
+    A, _, _, D = observer.matrices
+    outputs, inputs = D.shape
+    states = len(A) - (inputs if observer.disturbance == "input" else outputs)
+    return states, *operating_values(observer.operating_point, inputs, outputs)
 
 
 class Reach:
@@ -23,7 +32,7 @@ class Reach:
         from scipy.linalg import null_space
 
         A, B, C, D = observer.matrices
-        n, inputs, self._outputs = len(observer._model[0]), B.shape[1], len(C)
+        (n, _, self._centre), inputs, self._outputs = frame(observer), B.shape[1], len(C)
         balance = np.hstack([np.eye(n) - A[:n, :n], -B[:n]])
         signals = np.vstack([np.eye(n + inputs), np.hstack([C[:, :n], D])])
         # The steady [x, u, y] are forced @ estimate + free @ w, for any w.
@@ -36,7 +45,7 @@ class Reach:
         self._shortest = np.hstack([self._forced - aim @ self._forced[-len(C) :], aim])
         self._any_output = np.linalg.matrix_rank(self._free[-len(C) :]) == len(C)
         self._lower, self._upper, self._settle = lower, upper, settle
-        self._centre, self._misses = observer._point[1], 0
+        self._misses = 0
 
     def target(self, estimate: Array, reference: Array) -> tuple[Array, str]:
         """The output to aim for, and the fallback's name if that is not the reference."""

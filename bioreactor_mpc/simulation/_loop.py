@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from time import perf_counter
 
 import numpy as np
@@ -13,6 +13,8 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, RunError, SettingsError, locate
 from .._interfaces import Controller, Estimator, Observation, Plant, clock
+from ..models import Model
+from ._doubts import warn_if_stuck, warn_of_settings
 from ._recorder import Recorder
 from ._run import Run, companion
 from ._schedules import Schedule, sample
@@ -34,6 +36,7 @@ def simulate(
     seed: int = 0,
     batches: int = 1,
     measured: Collection[str] = (),
+    missing: Schedule = False,
     keep_plans: bool = False,
 ) -> Run:
     """Run a controller on a plant.
@@ -66,6 +69,10 @@ def simulate(
     measured : list of str
         The parameters whose present value is known at each sample, such as a feed's
         concentration. `NMPC` and the Kalman filters use it in place of the nominal one.
+    missing : array_like or function of time
+        True for each output that has no sample at that time. Its measurement is then NaN, as it
+        is where a plant of your own measures NaN. Estimators, and controllers with an observer,
+        predict through it and record the fallback ``"no-sample"``; the others stop.
     keep_plans : bool
         Whether to keep what a predictive controller planned at each sample, in ``run.plans``.
 
@@ -119,8 +126,13 @@ def simulate(
     measured = [measured] if isinstance(measured, str) else measured
     _checks.known("measured", measured, plant.parameters)
     told = {name: parameters[:, [*plant.parameters].index(name)].tolist() for name in measured}
+    gaps = sample("missing", missing, times, len(plant.outputs)) != 0
+    # NaN from a model's own equations is no gap in the data: they have left their range.
+    may_skip = getattr(plant.measure, "__func__", None) is not Model.measure
+    warn_of_settings(controller, {"reference": reference, **(disturbances or {})}, times, batches)
 
-    recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=deviation)
+    imperfect = (deviation > 0) | gaps.any(axis=0)
+    recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=imperfect)
     at = clock(plant)
     batch, step = 1, 0
     try:
@@ -128,14 +140,15 @@ def simulate(
         for batch in range(1, batches + 1):
             estimate = None if estimator is None else estimator.start()
             errors = deviation * random.standard_normal((len(times), len(deviation)))
+            errors[gaps] = np.nan
             state, held = first_state, first_input
             for step in range(len(times)):
                 if step > 0:
                     before = at((step - 1) * sample_time)
                     state = plant.advance(state, held, parameters[step - 1], sample_time, **before)
-                    _require_finite("the plant's state", state)
+                    _require_finite("the plant's state", state, plant.states)
                 output = plant.measure(state, held, parameters[step], **at(step * sample_time))
-                _require_finite("the plant's output", output)
+                _require_finite("the plant's output", output, plant.outputs, but_nan=may_skip)
                 seen = Observation(
                     measurement=output + errors[step],
                     previous_input=held.copy(),
@@ -144,6 +157,8 @@ def simulate(
                     batch=batch,
                     parameters={name: values[step] for name, values in told.items()},
                     keep_plan=keep_plans,
+                    inputs=plant.inputs,
+                    outputs=plant.outputs,
                 )
                 started = perf_counter()
                 if estimate is not None:
@@ -160,7 +175,9 @@ def simulate(
         raise
     if keep_plans and not any(recorder.plans):
         raise SettingsError(f"keep_plans has no use: a {type(controller).__name__} makes no plan.")
-    return recorder.run()
+    run = recorder.run()
+    warn_if_stuck(controller, run)
+    return run
 
 
 def _require(role: str, part: object, *attributes: str) -> None:
@@ -190,14 +207,24 @@ def _input(value: ArrayLike, names: tuple[str, ...]) -> Array:
         raise SettingsError(
             f"controller gives {len(held)} input(s), but the plant takes {', '.join(names)}."
         )
-    _require_finite("the controller's input", held)
+    _require_finite("the controller's input", held, names)
     return held
 
 
-def _require_finite(what: str, values: Array) -> None:
-    # Far below overflow, so that squares and sums of a diverging run stay finite too.
-    if not all(abs(value) < 1e100 for value in values.tolist()):
+def _require_finite(
+    what: str, values: Array, names: Sequence[str] = (), *, but_nan: bool = False
+) -> None:
+    for index, value in enumerate(values.tolist()):
+        # Far below overflow, so that squares and sums of a diverging run stay finite too.
+        if abs(value) < 1e100 or (but_nan and math.isnan(value)):
+            continue
+        signal = f"{what} {names[index]}" if names else what
+        if math.isnan(value):
+            raise DivergenceError(
+                f"{signal} is no longer finite: it is NaN.",
+                "Look for a root, a logarithm or a division that is not defined there.",
+            )
         raise DivergenceError(
-            f"{what} is no longer finite.",
+            f"{signal} is no longer finite.",
             "The loop is probably unstable: bound the inputs, or make the controller gentler.",
         )

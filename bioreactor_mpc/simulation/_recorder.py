@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import SettingsError
@@ -22,7 +23,7 @@ class Recorder:
         *,
         batches: int,
         sample_time: float,
-        noisy: Array,
+        noisy: NDArray[np.bool_],
     ) -> None:
         samples = len(planned["t"])
         self._plant = plant

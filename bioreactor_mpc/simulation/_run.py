@@ -32,9 +32,9 @@ class Run:
 
     Row k holds the plant's true values at ``t[k]`` and the input held from ``t[k]`` on.
     Beside the plant's own signals stand ``reference`` (``X_reference`` where there are several
-    outputs), ``X_measured`` for a noisy output, each disturbed parameter, and whatever the
-    estimator and the controller recorded. Repeated batches follow one another, and the signal
-    ``batch`` counts them from 1.
+    outputs), ``X_measured`` for an output with noise or gaps, each disturbed parameter, and
+    whatever the estimator and the controller recorded. Repeated batches follow one another, and
+    the signal ``batch`` counts them from 1.
 
     Attributes
     ----------

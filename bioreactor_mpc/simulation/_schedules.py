@@ -19,7 +19,7 @@ Schedule: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
 
 @dataclass(frozen=True)
-class _Steps:
+class Steps:
     times: tuple[float, ...]
     values: tuple[ArrayLike, ...]
 
@@ -42,7 +42,7 @@ def steps(levels: Mapping[float, ArrayLike]) -> Callable[[float], ArrayLike]:
     times = sorted(_checks.non_negative("a time in levels", time) for time in levels)
     for time in times:
         _checks.array(f"levels[{time:g}]", levels[time])
-    return _Steps(tuple(times), tuple(levels[time] for time in times))
+    return Steps(tuple(times), tuple(levels[time] for time in times))
 
 
 def sample(name: str, schedule: Schedule, times: Array, size: int) -> Array:

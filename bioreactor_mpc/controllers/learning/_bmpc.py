@@ -87,6 +87,7 @@ class BMPC:
     initial_variance: float
     input_bounds: Bounds | None = None
     transform: Callable[[ArrayLike], ArrayLike] | None = None
+    learns = True  # so `simulate` warns of a single batch
 
     def __post_init__(self) -> None:
         response = _checks.array("step_response", self.step_response)

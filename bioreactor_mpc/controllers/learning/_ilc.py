@@ -51,6 +51,7 @@ class ILC:
     delay: int = 1
     sample_time: float
     input_bounds: Bounds | None = None
+    learns = True  # so `simulate` warns of a single batch
 
     def __post_init__(self) -> None:
         _checks.finite("gain", self.gain)

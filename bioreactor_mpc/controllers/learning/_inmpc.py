@@ -86,6 +86,7 @@ class INMPC:
     move_weight: float = 0.0
     input_bounds: Bounds | None = None
     filters: Sequence[BatchFilter] = ()
+    learns = True  # so `simulate` warns of a single batch
 
     def __post_init__(self) -> None:
         if not callable(self.linearisation):

@@ -19,7 +19,7 @@ from ...models import System
 from ...solvers import ParametricQP
 from .._bounds import checked_move_bounds, require_softening
 from .._fallbacks import allowed_fallbacks, also
-from .._reach import NEAREST, Reach
+from .._reach import NEAREST, Reach, frame
 from ._settings import Bounded
 
 
@@ -95,7 +95,7 @@ class OffsetFreeMPC(Bounded):
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
         observe, solve = self.observer.start(), self._problem.solve
-        u0, y0 = self.observer._point
+        _, u0, y0 = frame(self.observer)
         allowed = allowed_fallbacks(self.fallback, "soften", NEAREST)
         inputs, moves, outputs, states = self._bounds
         steady = np.hstack([states, inputs - u0, outputs - y0])
@@ -126,7 +126,7 @@ class OffsetFreeMPC(Bounded):
         return law
 
     def _expected(self, state: Array, planned: Array) -> Plan:
-        (A, B, C, D), (u0, y0) = self.observer.matrices, self.observer._point
+        (A, B, C, D), (_, u0, y0) = self.observer.matrices, frame(self.observer)
         inputs = planned.reshape(-1, len(u0)).take(range(self.horizon), axis=0, mode="clip")
         outputs = []
         for u in inputs:
@@ -142,7 +142,7 @@ class OffsetFreeMPC(Bounded):
             _checks.bounds("input_bounds", self.input_bounds, inputs),
             checked_move_bounds(self.move_bounds, inputs),
             _checks.bounds("output_bounds", self.output_bounds, outputs),
-            _checks.bounds("state_bounds", self.state_bounds, len(self.observer._model[0])),
+            _checks.bounds("state_bounds", self.state_bounds, frame(self.observer)[0]),
         )
         return tuple(np.array(pair) for pair in pairs)
 
@@ -150,7 +150,7 @@ class OffsetFreeMPC(Bounded):
     def _problem(self) -> ParametricQP:
         """The QP in the planned inputs, whose parameters are [estimate, last input, reference]."""
         planned, horizon = self._moves, self.horizon
-        (A, B, C, D), (u0, y0) = self.observer.matrices, self.observer._point
+        (A, B, C, D), (_, u0, y0) = self.observer.matrices, frame(self.observer)
         Q = _checks.weight("output_weight", self.output_weight, len(y0))
         R = _checks.weight("move_weight", self.move_weight, len(u0))
         inputs, moves, outputs, states = self._bounds
