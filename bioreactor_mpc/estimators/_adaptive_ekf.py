@@ -10,11 +10,11 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Bounds
-from .._errors import SettingsError, SolverError
+from .._errors import RunError, SettingsError, SolverError, warn
 from .._interfaces import Estimate, Observation
 from ..models import Substeps, Symbolic, runge_kutta, symbolic
-from ..solvers import Buffered, Point, minimise
-from ._ekf import EKF, corrected, diverged
+from ..solvers import Buffered, Point, minimise_in_units, units
+from ._ekf import EKF, corrected, diverged, reading
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +57,12 @@ class AdaptiveEKF(EKF):
         super().__post_init__()
         _checks.count("horizon", self.horizon)
         self._bounds()
+        model = symbolic(self.model)
+        point = model.symbols()
+        slopes = ca.jacobian(ca.vertcat(model.f(*point), model.h(*point)), point[2])
+        for column, name in enumerate(model.parameters):
+            if name in self.parameter_bounds and slopes[:, column].is_zero():
+                warn(f"{name} cannot be fitted: it is unused, or sets only a switch.")
 
     def start(self) -> Callable[[Observation], Estimate]:
         """A fresh filter."""
@@ -86,6 +92,8 @@ class _Window:
         self._names = tuple(settings.parameter_bounds)
         self._bounds = settings._bounds()
         self._theta = np.array([self._model.parameters[name] for name in self._names])
+        span = np.nan_to_num(np.abs(self._bounds), posinf=0.0).max(axis=0)
+        self._unit = units(np.where(self._theta, np.abs(self._theta), span))
         self._substeps = Substeps(self._model, settings.sample_time)
         self._known = self._model.nominal  # the parameters at the last sample, fitted ones apart
         self._data: list[tuple[Array, ...]] = []
@@ -97,7 +105,8 @@ class _Window:
             raise SettingsError(f"parameter_bounds names {min(both)}, which is measured.")
         before = self._known
         self._known = self._model.values(seen.parameters, seen.step * self._settings.sample_time)
-        sample = (seen.previous_input, seen.measurement, before, self._known)
+        y, fallback = reading(seen)
+        sample = (seen.previous_input, y, before, self._known)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])
             correct = self._model.built(_filter_step, self._names, self._Q, self._R, 0.0, 0)
@@ -106,11 +115,16 @@ class _Window:
             self._data.append(sample)
             if len(self._data) > self._settings.horizon:
                 del self._data[0], self._beliefs[0]
-            self._fit()
+            try:
+                self._fit()
+            except RunError:
+                start = self._beliefs[-1][: len(self._first)]
+                self._model.require_defined(start, seen.previous_input, self._known, slopes=True)
+                raise
         state = self._beliefs[-1][: len(self._first)].copy()
         estimates = self._estimates()
         signals = self._settings._signals(state) | {f"{k}_hat": v for k, v in estimates.items()}
-        return Estimate(state=state, parameters=estimates, signals=signals)
+        return Estimate(state=state, parameters=estimates, signals=signals, fallback=fallback)
 
     def _estimates(self) -> dict[str, float]:
         return dict(zip(self._names, self._theta.tolist(), strict=True))
@@ -118,7 +132,9 @@ class _Window:
     def _fit(self) -> None:
         self._substeps.settle(*self._path(self._beliefs))
         while True:
-            best = minimise(self._replay, self._theta, *self._bounds, iterations=200)
+            best = minimise_in_units(
+                self._replay, self._theta, *self._bounds, self._unit, iterations=200
+            )
             if best is None:
                 if not np.isfinite(self._replay(self._theta).cost):
                     raise diverged()
@@ -154,14 +170,14 @@ class _Window:
         residual, J = np.concatenate(errors), np.concatenate(slopes, axis=1)
         hessian = 2 * J @ J.T
         # A parameter on which the data are silent stays where it is.
-        hessian += np.diag(1e-8 / (np.abs(theta) + 1e-6) ** 2)
+        hessian += np.diag(1e-8 / (np.abs(theta) + 1e-6 * self._unit) ** 2)
         point = Point(theta, float(residual @ residual), 2 * J @ residual, hessian, extra=beliefs)
         point.exact = lambda _: self._curvature(point)
         return point
 
     def _curvature(self, point: Point) -> Array:
         """The Hessian from differences of the exact gradient, for when errors stay large."""
-        shifts = 1e-6 * (np.abs(point.z) + 1e-6)
+        shifts = 1e-6 * (np.abs(point.z) + 1e-6 * self._unit)
         gradients = np.array([self._replay(point.z + row).gradient for row in np.diag(shifts)])
         hessian = (gradients - point.gradient) / shifts[:, None]
         return (hessian + hessian.T) / 2
@@ -173,7 +189,7 @@ def _filter_step(
     """One prediction and correction with its derivatives; with no substeps, a correction alone."""
     x, u, before = model.symbols()
     size = x.numel()
-    theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", len(R))
+    theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", 2 * len(R))
     now = ca.SX.sym("now", before.numel())
     fitted = [[*model.parameters].index(name) for name in names]
     p, p_now = ca.SX(before), ca.SX(now)
@@ -184,9 +200,8 @@ def _filter_step(
         A = ca.substitute(ca.jacobian(model.f(x, u, p), x), x, belief[size : 2 * size])
         Phi = _exponential(A * duration, substeps.bit_length() + 1)
         prior, P = runge_kutta(model, prior, u, p, duration, substeps)[0], Phi @ P @ Phi.T + Q
-    state, P, error = corrected(model, prior, P, u, p_now, y, R)
+    state, P, weighted = corrected(model, prior, P, u, p_now, y, R)
     after = ca.vertcat(state, prior, ca.vec(P))
-    weighted = ca.DM(np.linalg.inv(np.linalg.cholesky(R))) @ error
     sensitivity = ca.SX.sym("sensitivity", belief.numel(), len(names))
     seeds = ca.vertcat(sensitivity, ca.SX.eye(len(names)))
     slopes = [ca.jtimes(value, ca.vertcat(belief, theta), seeds) for value in (after, weighted)]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError
-from .._interfaces import Estimate, Observation
+from .._interfaces import NO_SAMPLE, Estimate, Observation, sampled_outputs
 from ..models import Model, Symbolic, symbolic
 from ..solvers import Buffered
 
@@ -22,7 +22,8 @@ class EKF:
     """Estimates a model's states from its outputs, with nominal or measured parameters.
 
     These are eqs. 10 to 12 of Huang, Patwardhan and Biegler. A run records each state's estimate
-    as ``X_hat``.
+    as ``X_hat``. An output that is NaN has no sample: the filter uses the others, and records the
+    fallback ``"no-sample"``.
 
     Parameters
     ----------
@@ -76,17 +77,19 @@ class EKF:
         def update(seen: Observation) -> Estimate:
             nonlocal state, prior, P, values, started
             model.require_sizes(seen)
-            held = seen.previous_input
+            held, (y, fallback), before = seen.previous_input, reading(seen), prior
             if started:
                 with np.errstate(all="ignore"):
                     Phi = expm(model.jacobians(prior, held, values)[0] * self.sample_time)
                     P = Phi @ P @ Phi.T + Q
                 prior = model.advance(state, held, values, self.sample_time)
             values, started = model.values(seen.parameters, seen.step * self.sample_time), True
-            (state,), P = correct(prior, P.squeeze(), held, values, seen.measurement)
+            (state,), P = correct(prior, P.squeeze(), held, values, y)
             if not np.abs(P).sum() + np.abs(state).sum() < 1e100:
+                for point in (before, prior):
+                    model.require_defined(point, held, values, slopes=True)
                 raise diverged()
-            return Estimate(state=state.copy(), signals=self._signals(state))
+            return Estimate(state=state.copy(), signals=self._signals(state), fallback=fallback)
 
         return update
 
@@ -108,22 +111,33 @@ class EKF:
         return {f"{name}_hat": x for name, x in zip(self.model.states, state.tolist(), strict=True)}
 
 
+def reading(seen: Observation) -> tuple[Array, str]:
+    """The measurement followed by a 1 for each output that has a sample; and what to record."""
+    present = sampled_outputs(seen)
+    values = np.concatenate([np.where(present, seen.measurement, 0.0), present])
+    return values, "" if present.all() else NO_SAMPLE
+
+
 def corrected(
     model: Symbolic, prior: ca.SX, P: ca.SX, u: ca.SX, p: ca.SX, y: ca.SX, R: Array
 ) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """The estimate and its covariance after the measurement `y`, and the prediction's error."""
-    x = ca.SX.sym("x", prior.numel())
-    C = ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
-    error, spread = y - model.h(prior, u, p), C @ P @ C.T + R
+    """The estimate and its covariance after a `reading` y, and the error in units of the noise."""
+    x, (values, present) = ca.SX.sym("x", prior.numel()), ca.vertsplit(y, len(R))
+    # An output with no sample shows no error, and nothing of the state or of the other noises.
+    seen = ca.diag(present)
+    C = seen @ ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
+    noise = seen @ ca.sparsify(ca.DM(R)) @ seen + ca.diag((1 - present) * R.diagonal())
+    error, spread = seen @ (values - model.h(prior, u, p)), C @ P @ C.T + noise
     L = ca.ldl_solve(C @ P, *ca.ldl((spread + spread.T) / 2)).T
+    weighted = ca.solve(ca.chol(noise).T, error)
     # Joseph's form equals eq. 12c, and stays positive semidefinite under rounding.
     rest = ca.SX.eye(x.numel()) - L @ C
-    return prior + L @ error, rest @ P @ rest.T + L @ ca.DM(R) @ L.T, error
+    return prior + L @ error, rest @ P @ rest.T + L @ noise @ L.T, weighted
 
 
 def _correction(model: Symbolic, R: Array) -> Buffered:
     x, u, p = model.symbols()
-    P, y = ca.SX.sym("P", x.numel(), x.numel()), ca.SX.sym("y", len(R))
+    P, y = ca.SX.sym("P", x.numel(), x.numel()), ca.SX.sym("y", 2 * len(R))
     return Buffered([x, P, u, p, y], corrected(model, x, P, u, p, y, R)[:2], matrices=True)
 
 

@@ -112,10 +112,12 @@ class Model:
     def steady_state(self, input: ArrayLike, *, guess: ArrayLike, time: float = 0.0) -> Array:
         """A state at rest under a constant input, stable or not, searched for from `guess`."""
         start, held, nominal = self._point(guess, input, time, "guess")
+        self._symbolic.require_defined(start, held, nominal)
         return find_root(
             lambda state: self._symbolic.rates(state, held, nominal),
             lambda state: self._symbolic.jacobians(state, held, nominal)[0],
             start,
+            self._symbolic.sizes(start, held, nominal, 1.0),
             what="steady state",
         )
 

@@ -74,15 +74,15 @@ class Substeps:
     ) -> bool:
         model, duration, rows = self._model, self._duration, len(states)
         compare = model.built(_comparison, duration, count, rows)
-        sizes = np.abs(states).max(axis=0)
-        sizes += 1e-6 * sizes.max() + 1e-12
-        (errors,) = compare(states, inputs, parameters, sizes)
+        (errors,) = compare(states, inputs, parameters, np.abs(states).max(axis=0))
         return bool(errors.max() <= margin * _TOLERANCE)
 
 
 def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buffered:
     x, u, p = model.symbols()
-    sizes = ca.SX.sym("sizes", x.numel())
+    largest = ca.SX.sym("largest", x.numel())
+    sizes = ca.fmax(largest, 1e-4 * model.reach(largest, u, p, duration))
+    sizes = ca.if_else(sizes > 0, sizes, 1e-12)
     # At rest even an unstable method is exact, so the state is nudged to wake the fast modes.
     nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))
     ends = []
@@ -94,7 +94,7 @@ def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buff
         )
     coarse, fine = ends
     errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
-    each = ca.Function("error", [x, u, p, sizes], [errors]).map(rows)
+    each = ca.Function("error", [x, u, p, largest], [errors]).map(rows)
     arguments = [ca.MX.sym("x", x.numel(), rows), ca.MX.sym("u", u.numel(), rows)]
     arguments += [ca.MX.sym("p", p.numel()), ca.MX.sym("sizes", x.numel())]
     return Buffered(arguments, [each(*arguments)])

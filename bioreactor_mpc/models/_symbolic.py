@@ -11,11 +11,12 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._errors import DivergenceError, SettingsError
+from .._errors import SettingsError
 from .._interfaces import Observation
 from ..solvers import Buffered, integrated, integrator
 from ._agreement import require_sizes
-from ._tracing import asks_for_time, call, number
+from ._integration import patiently, stopped, undefined
+from ._tracing import asks_for_time, switched_by, trace
 
 _Built = TypeVar("_Built")
 _MOST_BUILT = 200
@@ -48,6 +49,7 @@ class Symbolic:
         self.parameters, self._tolerance = parameters, tolerance
         self.uses_time = asks_for_time(equations)
         self.nominal = self.values({})
+        self._clock = self.at(np.zeros(len(parameters)), 1.0)  # the parameters' own rates
         self.f, self.h = self._trace(equations)
         self._store: dict[tuple[Any, ...], Any] = {}
 
@@ -69,16 +71,16 @@ class Symbolic:
         return np.append(parameters, time) if self.uses_time else parameters
 
     def later(self, parameters: Any, duration: Any) -> Any:
-        """Symbolic parameters after `duration` has passed."""
-        if not self.uses_time:
-            return parameters
-        return ca.vertcat(parameters[:-1, 0], parameters[-1] + duration)
+        """The parameters, as symbols or numbers, after `duration` has passed."""
+        return parameters + duration * self._clock if self.uses_time else parameters
 
     def expression(self, name: str, function: Callable[..., Any]) -> ca.Function:
         """The number that a user's `function` makes of the signals, which it takes by name."""
         x, u, p = self.symbols()
-        value = number(name, "its result", call(name, function, self._named(x, u, p)), [x, u, p])
-        return ca.Function(name, [x, u, p], [value])
+        results = trace(name, function, self._named(x, u, p), self.parameters)
+        if "" not in results:
+            raise SettingsError(f"{name} must give one number, not a dict.")
+        return ca.Function(name, [x, u, p], [results[""]])
 
     def built(self, build: Callable[..., _Built], *settings: Any) -> _Built:
         """``build(self, *settings)``, made once and then shared by every run on this model."""
@@ -96,14 +98,69 @@ class Symbolic:
 
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `duration`, by the plant's own integrator."""
-        held = np.concatenate([input, parameters, [duration]])
-        found = integrated(lambda: self._integrator(x0=state, p=held))
-        if found is None:
-            raise DivergenceError(
-                "the model's equations cannot be integrated over this sample.",
-                "A state has probably left the range in which they hold: bound the inputs.",
-            )
-        return found["xf"].full().ravel()
+        size = self.sizes(state, input, parameters, duration)
+        held = np.concatenate([input, parameters, [duration], size])
+        found = integrated(lambda: self._integrator(state / size, 0, held, 0, 0, 0, 0)[0][0])
+        if found is not None:
+            return found * size
+
+        def rates(x: Array, passed: float) -> Array:
+            return self.rates(x, input, self.later(parameters, passed))
+
+        self.require_defined(state, input, parameters)
+        last, time = patiently(rates, state, size, duration)
+        if time < duration:
+            raise stopped(self.states, last, rates(last, time), size, time)
+        return last
+
+    def sizes(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
+        """Each state's size: its own, or where that is next to nothing, a share of its `reach`."""
+        return self._sizes(state, input, parameters, duration)[0]
+
+    def reach(self, x: ca.SX, u: ca.SX, p: ca.SX, duration: Any) -> ca.SX:
+        """How far the terms of each balance could move its state within `duration`.
+
+        It gives a state at zero a size in the model's own units. The arguments are pure symbols.
+        """
+        rates = self.f(x, u, p)
+        A, B = (ca.fabs(ca.jacobian(rates, wrt)) for wrt in (x, u))
+        lasting, reach = duration / ca.fmax(1, duration * ca.densify(ca.diag(A))), ca.fabs(x)
+        for _ in range(min(x.numel(), 3)):
+            further = lasting * (ca.fabs(rates) + A @ reach + B @ ca.fabs(u))
+            reach = ca.if_else(further < 1e200, ca.fmax(reach, further), reach)
+        return reach
+
+    def require_defined(
+        self, state: Array, input: Array, parameters: Array, *, slopes: bool = False
+    ) -> None:
+        """Name the signal at which a rate, or with `slopes` a derivative, is not finite."""
+        names, ends = self._named(*self.symbols()), np.cumsum([len(state), len(input)])
+        signals = dict(zip(names, np.concatenate([state, input, parameters]).tolist(), strict=True))
+
+        def evaluate(values: Array) -> Array:
+            point = np.split(values, ends)
+            A, B, C, _ = self.jacobians(*point)
+            sums = [np.abs(rows).sum(axis=1) for rows in (np.hstack([A, B]), C) if slopes]
+            return np.concatenate([self.rates(*point), *sums])
+
+        results = [f"the rate of {name}" for name in self.states]
+        results += [f"the slope of {name}" for name in (*results, *self.outputs)]
+        if error := undefined(evaluate, signals, results):
+            raise error
+
+    @cached_property
+    def unused(self) -> set[str]:
+        """The parameters on which neither a rate nor an output depends."""
+        x, u, p = self.symbols()
+        used = {symbol.name() for symbol in ca.symvar(ca.vertcat(self.f(x, u, p), self.h(x, u, p)))}
+        return {name for i, name in enumerate(self.parameters) if p[i].name() not in used}
+
+    @cached_property
+    def switching(self) -> list[str]:
+        """The states, inputs and parameters at which the equations jump."""
+        names = (self.states, self.inputs, [*self.parameters])
+        places = sorted(switched_by(self.f) | switched_by(self.h))
+        return [names[kind][i] for kind, i in places if i < len(names[kind])]
 
     def rates(self, state: Array, input: Array, parameters: Array) -> Array:
         return self._rates(state, input, parameters)[0]
@@ -126,10 +183,7 @@ class Symbolic:
     def _trace(self, equations: Callable[..., Any]) -> tuple[ca.Function, ca.Function]:
         x, u, p = self.symbols()
         symbols = self._named(x, u, p)
-        results = call("equations", equations, symbols)
-        if not isinstance(results, Mapping):
-            raise SettingsError("equations must return a dict with one rate for each state.")
-        results = {k: number("equations", k, v, [x, u, p]) for k, v in results.items()}
+        results = trace("equations", equations, symbols, self.parameters)
         if missing := [name for name in self.states if name not in results]:
             raise SettingsError(f"equations gives no rate for {', '.join(missing)}.")
         measurable = results | {name: symbols[name] for name in self.states}
@@ -150,9 +204,21 @@ class Symbolic:
         return Buffered(symbols, [self.h(*symbols)])
 
     @cached_property
-    def _integrator(self) -> ca.Function:
+    def _sizes(self) -> Buffered:
         x, u, p = self.symbols()
-        duration, share = ca.SX.sym("duration"), ca.SX.sym("share")
-        rates = duration * self.f(x, u, self.later(p, share * duration))
-        problem = {"x": x, "t": share, "p": ca.vertcat(u, p, duration), "ode": rates}
-        return integrator(problem, 1.0, self._tolerance, self._tolerance / 100)
+        duration = ca.SX.sym("duration")
+        size = ca.fmax(ca.fabs(x), 0.01 * self.reach(x, u, p, duration))
+        return Buffered([x, u, p, duration], [ca.if_else(size > 1e-200, size, 1)])
+
+    @cached_property
+    def _integrator(self) -> Buffered:
+        """It works on each state over its size, so that its tolerances suit any units."""
+        x, u, p = self.symbols()
+        duration, share, size = (
+            ca.SX.sym("duration"),
+            ca.SX.sym("share"),
+            ca.SX.sym("size", x.numel()),
+        )
+        rates = duration * self.f(x * size, u, self.later(p, share * duration)) / size
+        problem = {"x": x, "t": share, "p": ca.vertcat(u, p, duration, size), "ode": rates}
+        return Buffered.of(integrator(problem, 1.0, self._tolerance, self._tolerance / 100))

@@ -125,7 +125,7 @@ class Survey:
     def _rule(self, id: str) -> str:
         holds, split = self._outcomes(id) == HOLDS, self._split(id)
         if holds.all() or not holds.any():
-            return "No omitted value changes it."
+            return "No omitted value changes it." if holds.all() else "It holds in no draw."
         if split is None:
             return "No single omitted value decides it."
         inside, outside = holds[split.side], holds[~split.side]

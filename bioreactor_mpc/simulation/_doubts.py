@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import warn
 from .._interfaces import Controller
+from ..models import Model, symbolic
 from ._run import Run
 from ._schedules import Steps
 
@@ -38,9 +40,16 @@ def warn_of_settings(
                 )
 
 
+def warn_of_unused(model: Model, disturbances: Iterable[str]) -> None:
+    for name in set(disturbances) & symbolic(model).unused:
+        warn(f"disturbances[{name!r}] has no effect: the equations do not use {name}.")
+
+
 def _short_level(steps: Any, times: Array, sample_time: float) -> float | None:
     """The start of the first level whose length the samples change by over a tenth."""
-    for start, stop in zip(steps.times[1:], steps.times[2:], strict=False):
+    for start, stop in pairwise(steps.times):
+        if start == 0 and stop >= sample_time:
+            continue  # The first level is no pulse, but what the signal is to begin with.
         held = (
             math.ceil(stop / sample_time - 1e-9) - math.ceil(start / sample_time - 1e-9)
         ) * sample_time
@@ -61,9 +70,11 @@ def _short_pulse(function: Any, times: Array, sample_time: float) -> float | Non
     except Exception:
         return None  # It knows only the samples' own times, as a table does.
     values, width = values.reshape(len(fine), -1), (_PROBES - 1, 1)
-    brief = white_tophat(values, width) + black_tophat(values, width)
-    # A step near either end of the probes would look like half a pulse.
-    found = (brief > 0.2 * np.ptp(values, axis=0)).any(axis=1)[: -_PROBES // 2]
+    span = np.ptp(values, axis=0)
+    brief = sum(hat(values, width, mode="nearest") for hat in (white_tophat, black_tophat))
+    found = (brief > 0.2 * span).any(axis=1)
+    # A pulse at the very start has no rise, only a fall.
+    found[0] |= (np.abs(values[:_PROBES] - values[0]).mean(axis=0) > 0.5 * span).any()
     return float(fine[found.argmax()]) if found.any() else None
 
 

@@ -14,7 +14,7 @@ from .._checks import Array
 from .._errors import DivergenceError, RunError, SettingsError, locate
 from .._interfaces import Controller, Estimator, Observation, Plant, clock
 from ..models import Model
-from ._doubts import warn_if_stuck, warn_of_settings
+from ._doubts import warn_if_stuck, warn_of_settings, warn_of_unused
 from ._recorder import Recorder
 from ._run import Run, companion
 from ._schedules import Schedule, sample
@@ -130,6 +130,9 @@ def simulate(
     # NaN from a model's own equations is no gap in the data: they have left their range.
     may_skip = getattr(plant.measure, "__func__", None) is not Model.measure
     warn_of_settings(controller, {"reference": reference, **(disturbances or {})}, times, batches)
+
+    if isinstance(plant, Model):
+        warn_of_unused(plant, disturbances or {})
 
     imperfect = (deviation > 0) | gaps.any(axis=0)
     recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=imperfect)

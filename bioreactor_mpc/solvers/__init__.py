@@ -11,11 +11,14 @@ from ._qp import ill_conditioned as ill_conditioned
 from ._qp import solve_qp as solve_qp
 from ._qp import solve_soft_qp as solve_soft_qp
 from ._roots import find_root as find_root
+from ._scales import magnitudes as magnitudes
+from ._scales import units as units
 from ._sdp import ACCURACY as ACCURACY
 from ._sdp import ADVICE as ADVICE
 from ._sdp import solve_sdp as solve_sdp
 from ._sqp import Point as Point
 from ._sqp import minimise as minimise
+from ._sqp import minimise_in_units as minimise_in_units
 from ._transcription import HorizonPlanner as HorizonPlanner
 from ._transcription import Request as Request
 from ._transcription import Solution as Solution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import InfeasibleError, SolverError
 from ._buffers import Buffered
+from ._scales import units
 from ._sqp import Point, minimise
 
 SOLVERS = ("sqp", "ipopt")
@@ -47,6 +49,24 @@ class Program:
         """A local minimum. Where SQP stalls, IPOPT is given the same problem."""
         found = self.sqp(start, parameters, lower, upper) if solver == "sqp" else None
         return self.ipopt(start, parameters, lower, upper, what=what) if found is None else found
+
+    def in_units(self, start: Array, parameters: Array, size: Array) -> Program | _InUnits:
+        """The same problem, solved in units that suit variables of this `size` near `start`."""
+        _, gradient, _, jacobian = self._first(start, parameters)
+        curvature = self._second(start, parameters, 0.0)[0].diagonal()
+        cost = np.abs(gradient[0]) @ size + np.abs(curvature) @ size**2
+        found = units(np.concatenate([size, np.abs(jacobian) @ size, [cost]]))
+        return self if (found == 1).all() else _InUnits(self._scalable, found)
+
+    @cached_property
+    def _scalable(self) -> Program:
+        """With the units of the variables, the constraints and the cost as last parameters."""
+        x, p, f, g = self._problem.values()
+        z, unit = type(x).sym("z", x.numel()), type(x).sym("unit", x.numel() + g.numel() + 1)
+        cost, values = ca.Function("program", [x, p], [f, g])(z * unit[: x.numel()], p)
+        return Program(
+            z, ca.vertcat(p, unit), cost / unit[-1], values / unit[x.numel() : unit.numel() - 1, 0]
+        )
 
     def sqp(self, start: Array, parameters: Array, lower: Array, upper: Array) -> Array | None:
         """A local minimum by Newton's SQP, or None if it stalls."""
@@ -104,3 +124,19 @@ class Program:
         multipliers = type(x).sym("multipliers", g.numel())
         hessian, _ = ca.hessian(f + ca.dot(multipliers, g), x)
         return Buffered([x, p, multipliers], [hessian], matrices=True)
+
+
+@dataclass(frozen=True)
+class _InUnits:
+    program: Program
+    unit: Array
+
+    def solve(
+        self, start: Array, parameters: Array, lower: Array, upper: Array, **how: Any
+    ) -> Array:
+        of_bounds, of_variables = self.unit[:-1], self.unit[: len(start)]
+        given, bounds = np.append(parameters, self.unit), np.array([lower, upper]) / of_bounds
+        found = self.program.solve(
+            np.divide(start, of_variables), given, bounds[0], bounds[1], **how
+        )
+        return np.multiply(found, of_variables)

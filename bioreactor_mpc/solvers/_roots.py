@@ -8,23 +8,34 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import SolverError
+from ._scales import units
 
 
 def find_root(
     residual: Callable[[Array], Array],
     jacobian: Callable[[Array], Array],
     guess: Array,
+    size: Array,
     *,
     what: str,
 ) -> Array:
-    """A point at which `residual` vanishes; `what` names it in the error."""
+    """A point at which `residual` vanishes; `size` is the unknowns', and `what` its name."""
     from scipy.optimize import root
 
+    unit = units(size)
+    rows = units(np.abs(jacobian(guess)) @ size)
     for method in ("hybr", "lm"):
-        point = root(residual, guess, jac=jacobian, method=method, tol=1e-13).x
+        found = root(
+            lambda z: residual(z * unit) / rows,
+            guess / unit,
+            jac=lambda z: jacobian(z * unit) * unit / rows[:, None],
+            method=method,
+            tol=1e-13,
+        )
+        point = found.x * unit
         # Each equation is judged against the size of its own terms.
-        size = np.abs(jacobian(point)) @ np.maximum(np.abs(point), 1e-3)
-        if np.isfinite(size).all() and (np.abs(residual(point)) <= 1e-8 * size).all():
+        terms = np.abs(jacobian(point)) @ np.maximum(np.abs(point), 1e-3 * unit)
+        if np.isfinite(terms).all() and (np.abs(residual(point)) <= 1e-8 * terms).all():
             return point
     raise SolverError(
         f"no {what} was found from the guess {guess.tolist()}.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import daqp
@@ -85,6 +85,32 @@ def minimise(
             newton = newton or (iteration >= 2 and gain > 0.05 * promised)
             point, promised = better, gain
     return None
+
+
+def minimise_in_units(
+    evaluate: Callable[[Array], Point],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    unit: Array,
+    **options: Any,
+) -> Point | None:
+    """The same for a problem with bounds alone, whose variables are measured in `unit`."""
+    if (unit == 1).all():
+        return minimise(evaluate, start, lower, upper, **options)
+    squares = np.outer(unit, unit)
+
+    def scaled(z: Array) -> Point:
+        point = evaluate(z * unit)
+        own = replace(point, z=z, gradient=point.gradient * unit, extra=point)
+        if point.estimate is not None:
+            own.estimate = point.estimate * squares
+        if (exact := point.exact) is not None:
+            own.exact = lambda multipliers: exact(multipliers) * squares
+        return own
+
+    found = minimise(scaled, start / unit, lower / unit, upper / unit, **options)
+    return None if found is None else found.extra
 
 
 def _first_multipliers(point: Point, lower: Array, upper: Array) -> Array:

@@ -111,7 +111,7 @@ def test_the_deciding_value_is_named(survey):
     assert "`gain`" in rules["T1"] and "or more, and in 0 of" in rules["T1"]
     assert "`form`" in rules["T2"] and "is not b" in rules["T2"]
     assert "`pair[1]`" in rules["T4"]
-    assert rules["T5"] == "No omitted value changes it."
+    assert rules["T5"] == "It holds in no draw."
 
 
 def test_chance_is_seldom_taken_for_a_deciding_value():

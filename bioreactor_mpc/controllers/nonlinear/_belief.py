@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
-from ..._interfaces import Observation
+from ..._interfaces import Observation, require_samples
 from ...models import Symbolic
 from ...simulation import Schedule, sample
 
@@ -48,7 +50,11 @@ class Belief:
             raise SettingsError(
                 f"estimator is missing, and the controller needs one for unmeasured {hidden}."
             )
-        return seen.measurement[self._measured]
+        state = seen.measurement[self._measured]
+        if not math.isfinite(state.sum()):
+            states_only = replace(seen, measurement=state, outputs=model.states)
+            require_samples(states_only, "NMPC without an estimator", "Give the loop an EKF.")
+        return state
 
     def parameters(self, seen: Observation) -> Array:
         """One row a sample. A forecast is shifted to pass through a value that is known now."""
@@ -67,8 +73,6 @@ class Belief:
 
     def outputs(self, states: Array, inputs: Array, parameters: Array) -> Array:
         """A plan's outputs after each sample, while that sample's input is still held."""
-        later = parameters.copy()
-        if self._model.uses_time:
-            later[:, -1] += self._sample_time
+        later = self._model.later(parameters, self._sample_time)
         rows = zip(states[1:], inputs, later, strict=True)
         return np.array([self._model.measure(*row) for row in rows])

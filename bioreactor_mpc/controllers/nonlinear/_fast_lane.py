@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import Array
 from ..._errors import DivergenceError
 from ...models import Substeps, Symbolic
-from ...solvers import minimise
+from ...solvers import minimise_in_units, units
 from ._region import HIGHEST_PRICE, Candidate, first_price, search_price
 from ._shooting import Shooting, Task, block_of
 
@@ -33,11 +33,13 @@ class FastLane:
         weights: tuple[Array, Array],
         bounds: tuple[Array, Array],
         integral: bool,
+        input_size: Array,
     ) -> None:
         self._model = model
         self._settings = (sample_time, horizon, blocks, *weights, integral)
         self._blocks = blocks
         self._lower, self._upper = (np.tile(side, blocks) for side in bounds)
+        self._unit = np.tile(units(input_size), blocks)
         self._substeps = Substeps(model, sample_time, _MOST_SUBSTEPS)
         # The next guess is the last plan one sample on, averaged over each block.
         members = np.eye(blocks)[block_of(horizon, blocks)]
@@ -103,7 +105,9 @@ class FastLane:
     def _sqp(self, task: Task, moves: Array, price: float) -> Candidate | None:
         evaluate = partial(self._problem.evaluate, task=task, price=price)
         tolerance = 1e-12 if price else 1e-9
-        point = minimise(evaluate, moves, self._lower, self._upper, tolerance=tolerance)
+        point = minimise_in_units(
+            evaluate, moves, self._lower, self._upper, self._unit, tolerance=tolerance
+        )
         return None if point is None else point.extra
 
     def _with_region(self, task: Task, free: Candidate, level: float) -> tuple[float, Candidate]:

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from ... import _checks
 from ..._checks import Array, Bounds
-from ..._errors import InfeasibleError, SettingsError
+from ..._errors import InfeasibleError, RunError, SettingsError
 from ..._interfaces import Move, Observation, Plan
 from ...models import Model, symbolic
 from ...simulation import Schedule
@@ -21,12 +21,20 @@ from .._bounds import require_return
 from .._fallbacks import allowed_fallbacks
 from ._aims import Aims
 from ._belief import Belief
+from ._doubts import Doubts, warn_of_model
 from ._fast_lane import FastLane
 from ._general_lane import GeneralLane
 from ._limits import Limits
 from ._region import Candidate
 from ._shooting import Task, block_of
-from ._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint, Target, checked_point
+from ._targets import (
+    EconomicTarget,
+    OffsetFreeTarget,
+    OperatingPoint,
+    Target,
+    checked_point,
+    point_sizes,
+)
 from ._terminal import Design
 from ._tracking import Aim, tracking
 
@@ -169,6 +177,14 @@ class NMPC:
                 "ingredients need a steady state, such as an OffsetFreeTarget finds."
             )
         _Law(self)
+        if self.terminal is None:
+            _checks.idle(self, ["decay_fraction"], "without terminal ingredients")
+        warn_of_model(symbolic(self.model), self.target, bool(self.terminal or self.preview))
+
+    @property
+    def schedules(self) -> dict[str, Schedule]:
+        """The signals given in advance, which `simulate` checks against the samples."""
+        return {f"forecast[{name!r}]": value for name, value in (self.forecast or {}).items()}
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
@@ -224,9 +240,11 @@ class _Law:
         self._aims = Aims(
             model, s.target, limits, design, has_region=s.terminal == "region", preview=s.preview
         )
+        self._doubts = Doubts(model, s.target, limits, self._weights[2], preview=s.preview)
         self._fast = None
         plain = not (limits or self._move_weight.any() or s.preview) and self._belief.constant
         if plain and s.target is not None and s.solver == "sqp":
+            point = s.target.guess if isinstance(s.target, Target) else s.target
             self._fast = FastLane(
                 model,
                 sample_time=s.sample_time,
@@ -235,6 +253,7 @@ class _Law:
                 weights=(Wx, Wu),
                 bounds=(limits.inputs[0], limits.inputs[1]),
                 integral=s.running_cost == "integral",
+                input_size=point_sizes(model, point, limits.inputs)[1],
             )
 
     def __call__(self, seen: Observation) -> Move:
@@ -251,6 +270,7 @@ class _Law:
                 f"least terminal cost is {shortfall:.3g} times its level of {aim.level:.3g}.",
                 'Lengthen the horizon, allow more blocks, or pass fallback="drop-region".',
             )
+        self._doubts.look(seen, state, aim, best)
         signals["predicted_cost"] = best.running_cost + best.terminal_cost
         if self._settings.terminal:
             signals["terminal_cost"] = best.terminal_cost
@@ -275,7 +295,12 @@ class _Law:
             if found := self._fast.plan(task, aim.level):
                 return found
         require_return(seen.previous_input, self._limits.inputs, self._limits.moves)
-        return self._general.plan(seen, state, aim)
+        try:
+            return self._general.plan(seen, state, aim)
+        except RunError:
+            # A model that is not defined where the plan starts is the true cause.
+            self._model.require_defined(state, seen.previous_input, aim.parameters[0], slopes=True)
+            raise
 
     @cached_property
     def _general(self) -> GeneralLane:

@@ -14,7 +14,7 @@ from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import SettingsError, SolverError
 from ...models import Model, Substeps, Symbolic, runge_kutta, symbolic
-from ...solvers import SOLVERS, Buffered, Program
+from ...solvers import SOLVERS, Buffered, Program, magnitudes
 
 _INTERVALS = 20  # into which a lookahead is cut
 
@@ -43,6 +43,13 @@ def checked_point(name: str, point: Any, model: Model) -> OperatingPoint:
     _checks.vector(f"{name}.state", point.state, len(model.states))
     _checks.vector(f"{name}.input", point.input, len(model.inputs))
     return point
+
+
+def point_sizes(model: Symbolic, point: OperatingPoint, bounds: Array) -> tuple[Array, Array]:
+    """The sizes of the states and of the inputs near a point, also of those that are zero there."""
+    at = point.state, point.input, model.nominal
+    slopes = np.hstack(model.jacobians(*at)[:2])
+    return magnitudes(point.state[None], point.input[None], bounds, model.rates(*at), slopes, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +182,8 @@ class TargetSearch:
         if target.lookahead is not None:
             self._substeps = Substeps(model, target.lookahead / _INTERVALS)
         self._asked = np.empty(0)
+        self._size = np.concatenate(point_sizes(model, target.guess, bounds[:, n : n + m]))
+        self._scaled: dict[Program, Any] = {}
 
     def __call__(self, state: Array, parameters: Array, reference: Array) -> OperatingPoint:
         steady = self._target.lookahead is None
@@ -216,7 +225,10 @@ class TargetSearch:
 
     def _minimum(self, program: Program, start: Array, data: Array) -> Array:
         solver = self._target.solver
-        return program.solve(start, data, self._lower, self._upper, solver=solver, what="target")
+        if program not in self._scaled:
+            self._scaled[program] = program.in_units(start, data, self._size[-len(start) :])
+        scaled = self._scaled[program]
+        return scaled.solve(start, data, self._lower, self._upper, solver=solver, what="target")
 
 
 def _cost(model: Symbolic, goal: Any, x: Any, u: Any, p: Any, reference: Any) -> Any:

@@ -14,7 +14,7 @@ from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import SettingsError, SolverError
 from ...models import Model, Symbolic, symbolic
-from ...solvers import Buffered, Program
+from ...solvers import Buffered, Program, units
 
 REGIONS = ("cost-bound", "decrease")
 _SHRINK = 1.6  # from one shell of the search to the next
@@ -143,31 +143,32 @@ class Design:
             raise SettingsError(
                 f"input_bounds must leave room on both sides of the steady input {input.tolist()}."
             )
-        A, B, _, _ = model.jacobians(state, input, model.nominal)
-        rates = model.rates(state, input, model.nominal)
-        # Loose enough for values that were rounded to three digits.
-        if not (np.abs(rates) <= 0.01 * (abs(A) @ abs(state) + abs(B) @ abs(input)) + 1e-9).all():
-            raise SettingsError(
-                f"state and input must be a steady state, but the rates there are "
-                f"{rates.round(6).tolist()}. Model.steady_state finds one."
-            )
+        if reason := unrest(model, state, input):
+            raise SettingsError(f"state and input must be a steady state, but {reason}")
 
     def around(
         self, state: Array, input: Array, parameters: Array, *, search: bool = True
     ) -> TerminalIngredients:
         """The ingredients; without `search`, the level is left infinite."""
         A, B, _, _ = self._model.jacobians(state, input, parameters)
-        K, kappa, W, W_star = self._local_law(A, B, *self._definite(state, input))
+        # Riccati's equation is solved in units in which each weight is near 1.
+        Wx, Wu = self._definite(state, input)
+        x, u = units(Wx.diagonal() ** -0.5), units(Wu.diagonal() ** -0.5)
+        xx, column = np.outer(x, x), x[:, None]
+        K, kappa, W, W_star = self._local_law(
+            A * x / column, B * u / column, Wx * xx, Wu * np.outer(u, u)
+        )
+        K, W, W_star = u[:, None] * K / x, W / xx, W_star / xx
         # In z, with Δx = M z, the terminal cost is |z|² and every region is a ball.
         M_inverse = np.linalg.cholesky(W).T
-        M = np.linalg.inv(M_inverse)
+        M = column * np.linalg.inv(M_inverse * x)
         lower, upper = self._bounds
         room = np.maximum(np.minimum(upper - input, input - lower), 0.0)
         input_radius = (room / (np.linalg.norm(K @ M, axis=1) + 1e-100)).min()
         radius = np.inf
         if search:
             # With no input bound in the way, ten times the size of the state is far enough.
-            far = 10 * ((np.abs(state) + 1) / np.linalg.norm(M, axis=1)).max()
+            far = 10 * ((np.abs(state) + x) / np.linalg.norm(M, axis=1)).max()
             # A dynamic target is not quite at rest, so its own drift is taken out.
             drift = self._model.rates(state, input, parameters)
             running = M.T @ W_star @ M
@@ -220,6 +221,20 @@ class Design:
             "no linear law stabilises the model at the target.",
             "Choose a target at which the inputs reach every unstable mode, away from wash-out.",
         )
+
+
+def unrest(model: Symbolic, state: Array, input: Array) -> str:
+    """Why a point is no steady state, or nothing. Values rounded to three digits pass."""
+    A, B, _, _ = model.jacobians(state, input, model.nominal)
+    rates = model.rates(state, input, model.nominal)
+    terms = abs(A) @ abs(state) + abs(B) @ abs(input)
+    # For a state at zero, rounding has nothing to be compared with.
+    if (np.abs(rates) <= 0.01 * terms + 1e-9 * (np.abs(state) < 1e-14)).all():
+        return ""
+    listed = ", ".join(
+        f"{rate:.3g} for {name}" for name, rate in zip(model.states, rates, strict=True)
+    )
+    return f"the rates there are {listed}. Model.steady_state finds one."
 
 
 def _singular(weight: Array) -> bool:
