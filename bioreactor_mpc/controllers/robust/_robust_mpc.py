@@ -50,6 +50,9 @@ class RobustMPC:
     state_weight, integral_weight, input_weight : array_like
         The prices of squared states, summed errors and inputs, counted from the operating point:
         each a number, a diagonal or a positive definite matrix.
+    initial_error_sum : array_like
+        Where each output's summed error starts. Above zero, the input gets a head start towards
+        a higher reference.
     input_bounds, output_bounds : pair, optional
         ``(lower, upper)`` in the plant's own units. The ellipsoid is symmetric about the
         operating point, so the nearer side of each pair is the one that counts in it.
@@ -91,6 +94,7 @@ class RobustMPC:
     state_weight: ArrayLike = 1.0
     integral_weight: ArrayLike = 1.0
     input_weight: ArrayLike = 1.0
+    initial_error_sum: ArrayLike = 0.0
     input_bounds: Bounds | None = None
     output_bounds: Bounds | None = None
     operating_point: tuple[ArrayLike, ArrayLike] | None = None
@@ -109,6 +113,7 @@ class RobustMPC:
         if [m.shape for m in self.observer._model] != [m.shape[1:] for m in self._sampled]:
             raise SettingsError("nominal must have the states, inputs and outputs of system.")
         outputs, inputs = self.observer.matrices[3].shape
+        _checks.vector("initial_error_sum", self.initial_error_sum, outputs)
         if outputs > inputs:
             raise SettingsError(
                 f"system has {outputs} outputs, and {inputs} input(s) cannot remove the offset "
@@ -170,13 +175,14 @@ class RobustMPC:
         steady = np.hstack([np.outer([-1, 1], np.full(states, np.inf)), usable, outputs])
         reach = Reach(self.observer, *steady, settle=NEAREST in allowed)
         hard = _checks.bounds("input_bounds", self.input_bounds, len(u0))
-        errors, gain = np.zeros(len(y0)), None
+        first = _checks.vector("initial_error_sum", self.initial_error_sum, len(y0))
+        errors, gain = first, None
 
         def law(seen: Observation) -> Move:
             nonlocal errors, gain
             estimate = observe(seen)
             target, fallback = reach.target(estimate.state, seen.reference - y0)
-            errors = (errors if seen.step else 0.0) + target - (seen.measurement - y0)
+            errors = (errors if seen.step else first) + target - (seen.measurement - y0)
             state = np.concatenate([estimate.state[:states], errors])
             # Without a solve, at rest or after a failure, nothing is certified and these are 0.
             record, status = {"cost_bound": 0.0, "contraction": 0.0, "working_set": 0.0}, "explicit"
