@@ -17,7 +17,7 @@ from bioreactor_mpc.papers.cascade import Cascade
 
 from ._timing import best_ms
 
-STUDY = Cascade()
+STUDY = Cascade(feedthrough=1, realisation="observable", first_step=0.5637)
 SOLVERS = {
     "DAQP": {},
     "OSQP": {"eps_abs": 1e-5, "eps_rel": 1e-5},

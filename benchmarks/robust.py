@@ -16,7 +16,9 @@ from bioreactor_mpc.papers.cascade import Cascade
 
 from ._timing import Timed, best_ms
 
-STUDY = Cascade()
+STUDY = Cascade(
+    feedthrough=1, realisation="observable", vertices="all", first_step=0.5637, initial_error_sum=0
+)
 STEPS = [0, 10, 20, 30, 40]
 STATE = ("x1_hat", "x2_hat", "x3_hat", "x4_hat", "error_sum1")
 

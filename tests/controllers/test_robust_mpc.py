@@ -15,6 +15,8 @@ from bioreactor_mpc.controllers.robust import _lmi
 from bioreactor_mpc.models import IntervalTransferFunction, LinearPlant, Model
 from bioreactor_mpc.papers.cascade import Cascade
 
+ALL_CORNERS = {"feedthrough": 1, "realisation": "observable", "vertices": "all"}
+
 LAGS = IntervalTransferFunction(tf(2, [2, 1]), minimal=tf(1, [3, 1]), maximal=tf(3, [1, 1]))
 TWO = [
     control.ss([[a, 0.2], [0, 0.6]], [[b, 0.1], [0.2, 1]], np.eye(2), [[0.1, 0], [0, 0]], 0.5)
@@ -90,7 +92,7 @@ def test_two_inputs_with_active_bounds_equal_the_full_problem(form):
 
 
 def test_the_working_set_equals_all_512_vertices_of_the_cascade():
-    robust, state = Cascade().controller("RMPC", form="kothare"), np.eye(5)[4]
+    robust, state = Cascade(**ALL_CORNERS).controller("RMPC", form="kothare"), np.eye(5)[4]
     found = robust.certificate(state)
     value, move = in_full(robust, state, np.diag([0.01] * 4 + [5]), 30)
     assert len(robust.vertices[0]) == 512
@@ -101,7 +103,7 @@ def test_the_working_set_equals_all_512_vertices_of_the_cascade():
 
 def test_scs_certifies_all_512_vertices_at_nearly_clarabels_cost():
     scs, clarabel = (
-        Cascade().controller("RMPC", form="kothare", solver=solver).certificate(np.eye(5)[4])
+        Cascade(**ALL_CORNERS).controller("RMPC", form="kothare", solver=solver).certificate(np.eye(5)[4])
         for solver in ("scs", "clarabel")
     )
     assert scs.contraction < 1

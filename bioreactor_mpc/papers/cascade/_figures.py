@@ -10,25 +10,26 @@ import numpy as np
 
 from ..._checks import Array
 from ...display import Curve, Panel, Schematic, draw
+from ._loops import interval_model
+from ._nonlinear import Runs
 from ._nonlinear_claims import fig03
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ._study import Cascade
 
-
-def step_responses(study: Cascade, times: Array) -> dict[str, Array]:
-    """The response of each of Tab. 1's models to a unit step at time zero."""
+def step_responses(times: Array) -> dict[str, Array]:
+    """The response of each of Tab. 1's models, as printed, to a unit step at time zero."""
     import control
 
+    family = interval_model(feedthrough=1.0)
     return {
-        name: np.asarray(control.step_response(getattr(study.family, name), times).outputs)
+        name: np.asarray(control.step_response(getattr(family, name), times).outputs)
         for name in ("nominal", "minimal", "maximal")
     }
 
 
-def _flow_sheet(study: Cascade) -> Figure:
+def _flow_sheet(study: Runs) -> Figure:
     sheet = Schematic(4.5)
     for x, name in ((2.3, "1"), (3.8, "2"), (6.0, "10")):
         sheet.vessel((x, 2.3), (1.0, 1.2), name)
@@ -48,7 +49,7 @@ def _flow_sheet(study: Cascade) -> Figure:
     return sheet.figure
 
 
-def _step_responses(study: Cascade) -> Figure:
+def _step_responses(study: Runs) -> Figure:
     looks: dict[str, dict[str, Any]] = {
         "nominal": {"colour": "vermilion"},
         "minimal": {"colour": "black", "style": "dotted"},
@@ -57,7 +58,7 @@ def _step_responses(study: Cascade) -> Figure:
 
     def panel(hours: float, **options: Any) -> Panel:
         times = np.linspace(0, hours, 801)
-        responses = step_responses(study, times).items()
+        responses = step_responses(times).items()
         curves = [Curve(times, y, label=name, **looks[name]) for name, y in responses]
         return Panel(curves, ylabel="ammonium y (mg/L)", **options)
 
@@ -66,7 +67,7 @@ def _step_responses(study: Cascade) -> Figure:
     )
 
 
-def _closed_loop(study: Cascade, *, step: int) -> Figure:
+def _closed_loop(study: Runs, *, step: int) -> Figure:
     s = study.scenario
     start = step * s.samples * s.sample_time
     # The second figure opens a little early, to show where the step starts from.

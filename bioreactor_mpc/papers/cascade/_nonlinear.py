@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +17,9 @@ from ..._interfaces import Controller, Move, Observation
 from ...controllers import OpenLoop
 from ...models import IntervalTransferFunction, carrousel, carrousel_steady_state
 from ...simulation import Run, Schedule, simulate, steps
+from ._loops import Loops
 from ._nonlinear_fit import fit_responses
 from ._nonlinear_scenario import NonlinearScenario
-
-if TYPE_CHECKING:
-    from ._study import Cascade
 
 #: The closed-loop tests, and their lengths in hours.
 TESTS = {"set-point steps": 36.0, "daily cycle": 24.0, "storm": 24.0}
@@ -44,7 +42,7 @@ class CarrouselTrial:
 
     tests = tuple(TESTS)
 
-    def __init__(self, study: Cascade) -> None:
+    def __init__(self, study: Loops) -> None:
         self._study = study
         self._plant = carrousel()
         self._runs: dict[tuple[str, str], Run] = {}
@@ -126,6 +124,8 @@ class CarrouselTrial:
             "operating_point": self.operating_point,
             "observer_poles": None,
         }
+        if name == "RMPC":
+            design["initial_error_sum"] = 0.0
         if name == "RMPC" and s.carrousel_vertices == "fits":
             design["system"] = [self.family.sampled(s.sample_time, fit) for fit in self.fits]
             design["nominal"] = self.family
@@ -172,6 +172,15 @@ class CarrouselTrial:
             initial_input=self.settings.carrousel_reflux,
             **options,
         )
+
+
+class Runs(Loops):
+    """All that the claims and the figures draw on."""
+
+    @cached_property
+    def nonlinear(self) -> CarrouselTrial:
+        """The trial on our stand-in for the nonlinear plant, behind claims C2 and C11."""
+        return CarrouselTrial(self)
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,21 @@ import numpy as np
 
 from ...display import Curve, Panel, draw
 from .._claims import Finding, Verdict, claim
+from ._nonlinear import Runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ._study import Cascade
-
 _NEGLIGIBLE = 0.01  # of a response's own sum of squares
-_STAND_IN = "our own nonlinear carrousel and its operating point, as the authors' is not published"
+_STAND_IN = "The authors' nonlinear plant is not published, so the numbers are from our stand-in."
 
 
 @claim(
     "C2",
     "A fourth-order model matches the step response of the nonlinear plant (Fig. 3).",
-    Verdict.WITH_ASSUMPTIONS,
+    Verdict.NOT_CHECKABLE,
 )
-def fourth_order_fits(study: Cascade) -> Finding:
+def fourth_order_fits(study: Runs) -> Finding:
     trial, s = study.nonlinear, study.scenario
     model = trial.model_response(trial.family.nominal)
 
@@ -39,16 +38,17 @@ def fourth_order_fits(study: Cascade) -> Finding:
             f"step of {s.carrousel_check_step:+g}, left out of the fit (%)": 100 * left_out,
             f"step of {worst:+g}, the worst in the fit (%)": 100 * residual(worst),
         },
-        tolerance="On the step left out, the nominal model's squared residuals sum to at most "
-        f"{_NEGLIGIBLE:.0%} of the response's own squares (our reading of 'negligible').",
-        holds=left_out <= _NEGLIGIBLE,
-        assumptions=f"{_STAND_IN}; the sizes of the steps",
-        note="This tests the model's structure with coefficients of our own fit, not Tab. 1's.",
+        tolerance=f"The model's squared residuals sum to at most {_NEGLIGIBLE:.0%} of the "
+        "response's own squares.",
+        holds=None,
+        note=f"{_STAND_IN} There a fourth-order model of our own fit "
+        f"{'passes' if left_out <= _NEGLIGIBLE else 'fails'} this test on a step that it was not "
+        "fitted to. That says something of the model's structure, and nothing of Tab. 1.",
     )
 
 
-@claim("C11", "On a nonlinear plant RMPC would outperform MPC and GPC.", Verdict.DIFFERS)
-def robust_wins(study: Cascade) -> Finding:
+@claim("C11", "On a nonlinear plant RMPC would outperform MPC and GPC.", Verdict.NOT_CHECKABLE)
+def robust_wins(study: Runs) -> Finding:
     trial, s = study.nonlinear, study.scenario
     names = ("RMPC", "MPC", "GPC")
     scores = {test: [trial.run(name, test).iae() for name in names] for test in trial.tests}
@@ -57,17 +57,16 @@ def robust_wins(study: Cascade) -> Finding:
     return Finding(
         published="expected, but not tried",
         computed={f"{test}, IAE of RMPC, MPC, GPC (mg h/L)": iae for test, iae in scores.items()},
-        tolerance="RMPC has the least IAE, the first measure of Tab. 2, in most of the tests.",
-        holds=2 * wins > len(scores),
-        assumptions=f"{_STAND_IN}; the tests; the observers; the {vertices} as RMPC's vertices; "
-        f"Q = {s.output_weight:g} and R = {s.move_weight:g} for MPC and GPC",
-        note=f"RMPC wins {wins} of {len(scores)} tests with a weight of {s.integral_weight:g} on "
-        "its summed error. The ranking depends on the weights: the chapter 'Beyond the papers' "
-        "varies them, and finds RMPC ahead when MPC and GPC have those of eq. 43.",
+        tolerance="RMPC has the least IAE in most of the tests.",
+        holds=None,
+        note=f"{_STAND_IN} There RMPC, with the {vertices} as its vertices, wins {wins} of "
+        f"{len(scores)} tests against MPC and GPC with Q = {s.output_weight:g} and "
+        f"R = {s.move_weight:g}. The ranking depends on the weights, which the chapter 'Beyond "
+        "the papers' varies.",
     )
 
 
-def fig03(study: Cascade) -> Figure:
+def fig03(study: Runs) -> Figure:
     trial, size = study.nonlinear, study.scenario.carrousel_check_step
     plant, model = trial.step_response(size), trial.model_response(trial.family.nominal)
 
