@@ -103,7 +103,9 @@ def test_the_working_set_equals_all_512_vertices_of_the_cascade():
 
 def test_scs_certifies_all_512_vertices_at_nearly_clarabels_cost():
     scs, clarabel = (
-        Cascade(**ALL_CORNERS).controller("RMPC", form="kothare", solver=solver).certificate(np.eye(5)[4])
+        Cascade(**ALL_CORNERS)
+        .controller("RMPC", form="kothare", solver=solver)
+        .certificate(np.eye(5)[4])
         for solver in ("scs", "clarabel")
     )
     assert scs.contraction < 1
@@ -147,6 +149,13 @@ def test_the_extended_vertex_predicts_the_closed_loop_with_feedthrough():
     states = np.array([run["x1_hat"], run["error_sum1"]])
     predicted = A @ states + B * run["u"] + [[0], [1]]
     np.testing.assert_allclose(states[:, 1:], predicted[:, :-1], atol=1e-9)
+
+
+def test_the_summed_error_starts_where_it_is_told_to_in_every_batch():
+    robust = RobustMPC(LAGS, sample_time=0.5, initial_error_sum=0.3)
+    run = loop(robust, duration=2, reference=1, batches=2)
+    sums = 0.3 + np.cumsum(run.error().reshape(2, -1), axis=1)
+    np.testing.assert_allclose(run["error_sum1"], sums.ravel())
 
 
 def test_it_removes_the_offset_on_a_nonlinear_plant_within_lopsided_bounds():
@@ -234,6 +243,7 @@ def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
         (LAGS, {"input_bounds": (0, 60)}, "room on both sides of the operating_point"),
         (LAGS, {"state_weight": 0}, "state_weight must be positive definite"),
         (LAGS, {"integral_weight": [1, 1]}, "integral_weight"),
+        (LAGS, {"initial_error_sum": [1, 1]}, "initial_error_sum"),
         (LAGS, {"form": "lee"}, "form"),
         (LAGS, {"solver": "mosek"}, "solver"),
         (LAGS, {"saturation_weight": 0}, "saturation_weight"),

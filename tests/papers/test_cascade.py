@@ -1,12 +1,22 @@
-import control
 import numpy as np
 import pytest
 from scipy.signal import cont2discrete, lfilter
 
 from bioreactor_mpc import SettingsError
 from bioreactor_mpc.papers.cascade import Cascade
+from bioreactor_mpc.papers.cascade._scenario import MODELS
 
-NUMERATOR, DENOMINATOR = [-0.056, 0.11, 0.12, 0.83, 0.03], [1, 5.72, 9.94, 16.77, 0.94]
+NUMERATOR, DENOMINATOR = [0.11, 0.12, 0.83, 0.03], [1, 5.72, 9.94, 16.77, 0.94]
+GAIN = [0.047, 1.935, -70.218, 300.593, 6.593]
+PRINTED_WEIGHTS = {"output_weight": 0.01, "move_weight": 1}
+QUICK = {"vertices": "ends", "form": "kothare"}
+FIRST_EDITION = {
+    "feedthrough": "1",
+    "first_step": "0.5637",
+    "realisation": "observable",
+    "vertices": "all",
+    "initial_error_sum": "0",
+}
 
 
 @pytest.fixture(scope="module")
@@ -14,37 +24,98 @@ def study():
     return Cascade()
 
 
-def test_the_verdicts_on_the_linear_plant_are_the_recorded_ones(study):
-    ledger = study.check("C1", *(f"C{number}" for number in range(3, 11)))
-    differing = [claim.id for claim in ledger if claim.verdict == "differs"]
-    assert differing == ["C4", "C6", "C7", "C8"]
+def differing(study, *ids):
+    return [claim.id for claim in study.claims(*ids) if claim.verdict == "differs"]
+
+
+def test_every_claim_on_the_linear_plant_holds_in_the_reconstructed_setting(study):
+    assert differing(study, "C1", *(f"C{number}" for number in range(3, 11))) == []
+
+
+def test_the_printed_weights_lose_every_claim_that_overrides_them(study):
+    ids = ["C4", "C6", "C7", "C9", "C10"]
+    assert differing(Cascade(**PRINTED_WEIGHTS, **QUICK), *ids) == ids
+    for claim in study.claims(*ids):
+        assert "weights printed in eq. 43" in claim.note
+        assert "Q = 1 and R = 0.01 in place of eq. 43's" in claim.note
+
+
+@pytest.mark.parametrize("feedthrough", [0, 0.1, 1])
+@pytest.mark.parametrize("step", [0.01, 0.5])
+def test_no_step_and_no_reading_of_b4_lets_the_printed_weights_give_tab_2(feedthrough, step):
+    other = Cascade(feedthrough=feedthrough, first_step=step)
+    for name in "MPC", "GPC":
+        iae, _, ise, _ = other.scores(other.run(name, printed=True))
+        assert iae**2 / ise == pytest.approx(151, rel=0.01)  # Tab. 2 has 4.7
+    assert all("cannot give Tab. 2" in claim.note for claim in other.claims("C6", "C7"))
+
+
+def test_the_printed_b4_misses_tab_2_with_the_round_step_and_with_a_fitted_one():
+    for step in 0.5, 0.5637:
+        assert differing(Cascade(feedthrough=1, first_step=step), "C6", "C7") == ["C6", "C7"]
+
+
+def test_without_the_head_start_c8_fails_in_the_first_step_alone():
+    (claim,) = Cascade(initial_error_sum=0).claims("C8")
+    assert claim.verdict == "differs"
+    gaps = [claim.computed[entry] / value - 1 for entry, value in claim.published.items()]
+    assert gaps == pytest.approx([0.080, 0.010, 0.094, 0.006], abs=0.003)
+
+
+def test_c1_fails_for_a_model_ten_times_slower(monkeypatch):
+    slow = tuple(np.multiply(row, [1e4, 1e3, 100, 10, 1]) for row in MODELS["minimal"])
+    monkeypatch.setitem(MODELS, "minimal", slow)
+    assert differing(Cascade(), "C1") == ["C1"]
+
+
+def test_c3_fails_in_the_observable_form():
+    assert differing(Cascade(realisation="observable"), "C3") == ["C3"]
+    with pytest.raises(SettingsError, match="observer='printed' is unstable"):
+        Cascade(realisation="observable", observer="printed").run("MPC")
+
+
+def test_c5_fails_if_the_controllers_are_given_wider_bounds():
+    wide = Cascade(input_bounds=(-100, 100), operating_input=55, samples=10, **QUICK)
+    assert differing(wide, "C5") == ["C5"]
 
 
 @pytest.mark.parametrize(
-    ("name", "printed", "ours"),
+    ("name", "ours"),
     [
-        ("MPC", False, [1.558, 3.114, 0.5589, 2.235]),
-        ("GPC", False, [1.558, 3.114, 0.5589, 2.235]),
-        ("MPC", True, [81.93, 87.14, 44.48, 50.31]),
-        ("RMPC", False, [10.97, 21.12, 2.618, 12.69]),
+        ("MPC", [1.552, 3.103, 0.5219, 2.087]),
+        ("GPC", [1.552, 3.103, 0.5219, 2.087]),
+        ("RMPC", [4.797, 10.03, 1.235, 5.673]),
     ],
 )
-def test_our_own_tab_2_is_pinned(study, name, printed, ours):
-    assert study.scores(study.run(name, printed=printed)) == pytest.approx(ours, rel=2e-3)
+def test_our_own_tab_2_is_pinned(study, name, ours):
+    assert study.scores(study.run(name)) == pytest.approx(ours, rel=2e-3)
 
 
-def test_the_error_that_robust_mpc_has_left_is_pinned(study):
-    left = study.claims("C4")[0].computed
-    assert left["RMPC, error left (% of the step)"] == pytest.approx(3.12, abs=0.05)
+def test_the_first_editions_setting_can_be_reached():
+    first = Cascade(**vars(Cascade.defaults.with_text(FIRST_EDITION)))
+    assert first.scores(first.run("MPC")) == pytest.approx([1.558, 3.114, 0.5589, 2.235], rel=2e-3)
+    robust = first.controller("RMPC")
+    assert len(robust.vertices[0]) == 512
+    assert first.simulate(robust, samples=3)["u"].ravel() == pytest.approx(
+        [0.6942, 1.338, 1.9709], rel=2e-3
+    )
 
 
-def test_every_run_replays_on_the_printed_transfer_function(study):
+def test_every_run_replays_on_the_transfer_function(study):
     numerator, denominator, _ = cont2discrete((NUMERATOR, DENOMINATOR), 0.5)
     assert set(study.runs()) == {"mpc", "rmpc", "gpc"}
     for run in study.runs().values():
-        after_the_move = lfilter(numerator[0], denominator, run["u"])
-        jump = NUMERATOR[0] * np.diff(run["u"], prepend=0)
-        np.testing.assert_allclose(run["y"], after_the_move - jump, atol=1e-9)
+        np.testing.assert_allclose(
+            run["y"], lfilter(numerator[0], denominator, run["u"]), atol=1e-9
+        )
+
+
+def test_with_the_printed_b4_the_output_is_sampled_before_the_move():
+    run = Cascade(feedthrough=1).run("MPC")
+    numerator, denominator, _ = cont2discrete(([-0.056, *NUMERATOR], DENOMINATOR), 0.5)
+    jump = -0.056 * np.diff(run["u"], prepend=0)
+    after_the_move = lfilter(numerator[0], denominator, run["u"])
+    np.testing.assert_allclose(run["y"], after_the_move - jump, atol=1e-9)
 
 
 def test_robust_mpc_is_certified_anew_at_every_sample(study):
@@ -68,12 +139,27 @@ def test_a_step_out_of_reach_is_recorded_and_only_gpc_breaks_the_bounds():
     assert far.run("GPC")["reference"][[0, -1]] == pytest.approx([2, -2])
 
 
-def test_the_controllable_form_is_the_one_in_which_eq_46_is_stable():
-    model = Cascade(realisation="controllable").family.sampled(0.5)
-    A = np.block([[model.A, np.zeros((4, 1))], [np.zeros((1, 4)), 1]])
-    error = A - np.outer([0.047, 1.935, -70.218, 300.593, 6.593], np.append(model.C, 1))
-    assert np.abs(np.linalg.eigvals(error)).max() == pytest.approx(0.8376, abs=1e-3)
-    assert model.dcgain() == pytest.approx(control.tf(NUMERATOR, DENOMINATOR).dcgain())
+def test_the_printed_observer_runs_with_the_gain_of_eq_46():
+    observer = Cascade(observer="printed").controller("MPC").observer
+    # Eq. 46 corrects the prediction for the next sample, and ours the present estimate.
+    np.testing.assert_allclose(observer.matrices[0] @ observer.gain[:, 0], GAIN, rtol=1e-6)
+
+
+@pytest.mark.parametrize("observer", ["fast", "printed"])
+def test_on_the_nominal_plant_the_observers_change_nothing(study, observer):
+    other = Cascade(observer=observer, noise_pole=0.8)
+    for name, samples in ("MPC", 302), ("GPC", 302), ("RMPC", 10):
+        run = other.simulate(other.controller(name), samples=samples)
+        np.testing.assert_allclose(run["u"], study.run(name)["u"][:samples], atol=1e-3)
+
+
+@pytest.mark.parametrize(("vertices", "count"), [("ends", 2), ("crossed", 4), ("all", 256)])
+def test_the_vertices_are_corners_of_the_intervals(vertices, count):
+    other = Cascade(vertices=vertices)
+    own, corners = other.controller("RMPC"), other.controller("RMPC", system=other.family)
+    distances = np.abs(own.vertices[0][:, None] - corners.vertices[0]).max(axis=(2, 3))
+    assert distances.min(axis=1).max() < 1e-12
+    assert len(set(distances.argmin(axis=1))) == count
 
 
 @pytest.mark.parametrize(
@@ -86,6 +172,9 @@ def test_the_controllable_form_is_the_one_in_which_eq_46_is_stable():
         {"samples": 2},
         {"observer": "slow"},
         {"noise_pole": 1},
+        {"feedthrough": -1},
+        {"vertices": "some"},
+        {"initial_error_sum": np.inf},
     ],
 )
 def test_a_bad_scenario_is_refused_by_name(changes):

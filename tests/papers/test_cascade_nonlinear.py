@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import control
 import numpy as np
@@ -49,17 +50,19 @@ def test_each_fit_follows_its_step_test_and_lies_within_the_intervals(trial):
 
 def test_the_verdicts_and_our_values(study):
     fit, robust = study.check("C2", "C11")
+    assert fit.verdict == robust.verdict == "not checkable"
+    assert "passes this test" in fit.note
+    assert "wins 0 of 3" in robust.note
     assert list(fit.computed.values()) == pytest.approx([0.80, 9.6], rel=0.03)
     pinned = [[2.337, 0.671, 0.655], [1.908, 0.956, 0.840], [1.116, 0.515, 0.440]]
     np.testing.assert_allclose(list(robust.computed.values()), pinned, rtol=0.02)
 
 
-def test_both_verdicts_can_fall_the_other_way():
+def test_what_the_stand_in_shows_can_fall_the_other_way():
     other = Cascade(carrousel_check_step=10, move_weight=100, sample_time=2.0)
-    assert [claim.verdict for claim in other.claims("C2", "C11")] == [
-        "differs",
-        "reproduced with assumptions",
-    ]
+    fit, robust = other.claims("C2", "C11")
+    assert "fails this test" in fit.note
+    assert re.search("wins [23] of 3", robust.note)
 
 
 def test_rain_brings_water_but_no_nitrogen(trial):

@@ -183,7 +183,8 @@ def robust_scores(study: Loops) -> Finding:
     note = (
         f"The weights are eq. 44's. The table's second IAE is {second / first:.2f} times its "
         "first, where MPC's is twice. The book's head start on the summed error is fitted to that "
-        "difference, and has no other support in the paper."
+        "difference, and has no other support in the paper. The paper's wording would also allow "
+        "every corner of Tab. 1 as a vertex, which the survey leaves out."
     )
     return _table_row(study, "RMPC", note)
 
