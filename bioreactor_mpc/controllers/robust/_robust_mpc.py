@@ -15,10 +15,10 @@ from ..._checks import Array, Bounds
 from ..._errors import InfeasibleError, SettingsError, SolverError
 from ..._interfaces import Move, Observation
 from ...estimators import DisturbanceObserver
-from ...models import IntervalTransferFunction, System, sampled
+from ...models import IntervalTransferFunction, System, sampled, sampled_vertices
 from ...solvers import ACCURACY
 from .._fallbacks import allowed_fallbacks, also
-from .._reach import NEAREST, Reach
+from .._reach import NEAREST, Reach, frame
 from ._lmi import Certificate, RobustProblem
 
 _AT_REST = 1e-100  # a state below this has no direction to solve for
@@ -110,16 +110,16 @@ class RobustMPC:
         _checks.choice("form", self.form, ("huang", "kothare"))
         _checks.choice("solver", self.solver, ACCURACY)
         _checks.positive("saturation_weight", self.saturation_weight)
-        if [m.shape for m in self.observer._model] != [m.shape[1:] for m in self._sampled]:
+        states, (outputs, inputs) = frame(self.observer)[0], self.observer.matrices[3].shape
+        if (states, outputs, inputs) != (self._sampled[0].shape[1], *self._sampled[3].shape[1:]):
             raise SettingsError("nominal must have the states, inputs and outputs of system.")
-        outputs, inputs = self.observer.matrices[3].shape
         _checks.vector("initial_error_sum", self.initial_error_sum, outputs)
         if outputs > inputs:
             raise SettingsError(
                 f"system has {outputs} outputs, and {inputs} input(s) cannot remove the offset "
                 "from them all."
             )
-        if (states := self._sampled[0].shape[1]) > _MOST_STATES:
+        if states > _MOST_STATES:
             raise SettingsError(
                 f"system has {states} states, and the LMIs take at most {_MOST_STATES}. Each "
                 "sample of dead time is a state, so a longer sample_time may help."
@@ -166,10 +166,9 @@ class RobustMPC:
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
         observe, problem = self.observer.start(), self._problem()
-        u0, y0 = self.observer._point
+        states, u0, y0 = frame(self.observer)
         allowed = allowed_fallbacks(self.fallback, "last-gain", NEAREST)
         inputs, outputs = self._bounds
-        states = len(self.observer._model[0])
         shift = self.observer.matrices[2][:, states:]
         usable = np.outer([-1, 1], _room(inputs)) if self.form == "kothare" else inputs
         steady = np.hstack([np.outer([-1, 1], np.full(states, np.inf)), usable, outputs])
@@ -215,7 +214,7 @@ class RobustMPC:
     def _sampled(self) -> tuple[Array, ...]:
         """The stacks of the vertices' A, B, C and D."""
         if isinstance(self.system, IntervalTransferFunction):
-            return self.system._sample(self.system._corners(), self.sample_time)
+            return sampled_vertices(self.system, self.sample_time)
         listed = self.system if isinstance(self.system, list | tuple) else [self.system]
         each = [sampled(vertex, self.sample_time) for vertex in listed]
         if len({(len(A), *D.shape) for A, _, _, D in each}) != 1:
@@ -230,7 +229,7 @@ class RobustMPC:
         """Lower above upper for the inputs and for the outputs, from the operating point."""
         result = []
         for name, centre in zip(
-            ("input_bounds", "output_bounds"), self.observer._point, strict=True
+            ("input_bounds", "output_bounds"), frame(self.observer)[1:], strict=True
         ):
             result.append(_checks.bounds(name, getattr(self, name), len(centre)) - centre)
             if (_room(result[-1]) <= 0).any():
