@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 Row: TypeAlias = dict[str, str]
 #: The last means that a run raised an error, so that the test could not be made.
 OUTCOMES = HOLDS, DIFFERS, FAILED = "holds", "differs", "failed"
+_NO_SINGLE = "No single omitted value decides it."
 _FEW = 10  # whole numbers, each of which the map can give a place of its own
 
 
@@ -127,7 +128,8 @@ class Survey:
         if holds.all() or not holds.any():
             return "No omitted value changes it." if holds.all() else "It holds in no draw."
         if split is None:
-            return "No single omitted value decides it."
+            rare = min(holds.sum(), (~holds).sum()) < 0.1 * len(holds)
+            return "Too few draws differ from the rest to tell why." if rare else _NO_SINGLE
         inside, outside = holds[split.side], holds[~split.side]
         return (
             f"It hangs most on `{split.name}`, holding in {inside.sum()} of {len(inside)} draws "

@@ -86,7 +86,7 @@ def draw_map(strips: Sequence[Strip], kinds: Sequence[str]) -> Figure:
             _draw_axis(lines, strip.axis, level, [strip.outcomes == kind for kind in kinds])
         else:
             words = {0: "holds in none", counts.sum(): "holds in all"}
-            text = words.get(counts[0], "no single value decides")
+            text = words.get(counts[0], "no clear pattern")
             lines.text(0.5, level, text, ha="center", va="center", size=10, color="#555555")
     draws = len(strips[0].outcomes)
     bars.set(xlim=(0, 1.2 * draws), xticks=[0, draws], xlabel="draws", ylim=(-heights.sum(), 0))

@@ -71,7 +71,8 @@ def _short_pulse(function: Any, times: Array, sample_time: float) -> float | Non
         return None  # It knows only the samples' own times, as a table does.
     values, width = values.reshape(len(fine), -1), (_PROBES - 1, 1)
     span = np.ptp(values, axis=0)
-    brief = sum(hat(values, width, mode="nearest") for hat in (white_tophat, black_tophat))
+    padded = np.pad(values, ((_PROBES, _PROBES), (0, 0)), mode="edge")
+    brief = (white_tophat(padded, width) + black_tophat(padded, width))[_PROBES:-_PROBES]
     found = (brief > 0.2 * span).any(axis=1)
     # A pulse at the very start has no rise, only a fall.
     found[0] |= (np.abs(values[:_PROBES] - values[0]).mean(axis=0) > 0.5 * span).any()
