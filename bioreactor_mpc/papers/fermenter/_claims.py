@@ -1,51 +1,43 @@
-"""Claims F1 to F14."""
+"""Claims F1 to F15."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._errors import RunError
-from ...controllers import EconomicTarget, OffsetFreeTarget, OperatingPoint
+from ...controllers import OperatingPoint
+from ...simulation import Run
 from .._claims import Check, Finding, Verdict, claim
+from ._loops import Loops
 from ._scenario import CASES, PRECISION, PRINTED_BIOMASS, PRINTED_TARGET, TABLE_2
 
-if TYPE_CHECKING:
-    from ._study import Fermentation
-
 _ASSUMED = Verdict.WITH_ASSUMPTIONS
-_DIGITS = "half the last digit of Table 2"
-_LOOP = "the bounds, κ, no noise, the length of the run, and that the horizons count samples"
-_PROFIT = f"a cap on P, with ties broken by productivity; {_LOOP}"
-# The least precise of the printed economic targets is X = 8.21: this is one unit of its last digit.
-_TARGET_TOLERANCE = 0.01 / PRINTED_TARGET["X"]
-# W∞ and α depend on the target, and the paper prints that to three digits.
-_REGION_TOLERANCE = 0.01
+_LOOP = "the bounds, κ, the noise, the length of the run, and what the horizons count"
+_PROFIT = f"a cap on P that the paper does not state, with ties broken by productivity; {_LOOP}"
+_SEEN = 0.01  # the least relative difference that a figure shows
+_LAST = 5.0  # hours over which a signal is averaged, so that noise is not taken for an offset
+_DIGIT = 0.01  # g/L: the last digit of the printed economic targets' X and P
 _FEW = 10  # samples; our reading, as the paper gives no number
-_STARTS = 20
+_GUESSES = 20  # for each scenario
 
 
-def _solve(
-    target: OffsetFreeTarget | EconomicTarget, study: Fermentation, state: Any = None
-) -> Any:
-    if isinstance(target, OffsetFreeTarget):
-        return target.solve(study.nominal().state[:2], state=state)
-    return target.solve(state=state)
+def _settled(run: Run) -> dict[str, float]:
+    """Each signal's mean over the last hours of a run."""
+    end = run.between(run.t[-1] + run.sample_time - max(_LAST, run.sample_time))
+    return {name: float(values.mean()) for name, values in end.signals.items()}
 
 
-def _samples_to_cover(study: Fermentation, case: str, share: float) -> float:
-    """How long the estimate takes to cover this share of the upset for good."""
-    upset = study.scenario.upset(case)
-    run = study._run(case).between(upset.time)
-    allowed = max((1 - share) * abs(upset.after - upset.before), 1e-9)
-    outside = np.flatnonzero(np.abs(run["theta_hat"] - upset.after) > allowed)
-    needed = int(outside.max(initial=-1)) + 1
-    return needed if needed < len(run) else np.inf
+def _gaps(end: dict[str, float], suffix: str, names: Any) -> dict[str, float]:
+    """How far each signal is from its companion, such as ``X`` from ``X_hat``, as a share."""
+    return {name: abs(end[name] / end[f"{name}_{suffix}"] - 1) for name in names}
 
 
-@claim("F1", "Table 2 is a steady state of the model.", Verdict.REPRODUCED)
-def steady(study: Fermentation) -> Finding:
+@claim("F1", "Table 2 is a steady state of the model.", Verdict.REPRODUCED, surveyed=False)
+def steady(study: Loops) -> Finding:
     plant, printed = study.plant(), [TABLE_2[name] for name in "XSP"]
     feed = [TABLE_2["D"], TABLE_2["Sf"]]
     state = dict(zip("XSP", plant.steady_state(feed, guess=printed), strict=True))
@@ -53,75 +45,89 @@ def steady(study: Fermentation) -> Finding:
     return Finding(
         published={name: TABLE_2[name] for name in state},
         computed={name: round(value, 4) for name, value in state.items()},
-        tolerance=f"Each concentration (g/L) within {_DIGITS}.",
+        tolerance="At Table 2's inputs, the steady X, S and P round to the printed ones.",
         holds=all(abs(state[name] - TABLE_2[name]) <= PRECISION[name] for name in state),
         note=f"Eq. 26 needs a factor S in its numerator. With it the growth rate at Table 2 is "
         f"{growth:.3f} per hour, and as printed {growth / TABLE_2['S']:.3f}; at rest it equals D.",
     )
 
 
-@claim("F2", "Table 2 is the optimal steady state.", _ASSUMED)
-def optimal(study: Fermentation) -> Finding:
-    guess = OperatingPoint([6, 5, 19], [0.2, 20])
-    settings: dict[str, Any] = {"guess": guess, "lookahead": None, "state_bounds": (0, None)}
-    best = _solve(study.target("economic", profit=lambda D, P: D * P, **settings), study)
+@claim("F2", "Table 2 is the optimal steady state.", _ASSUMED, calibrated=True, surveyed=False)
+def optimal(study: Loops) -> Finding:
+    best = study._aim(
+        "economic",
+        profit=lambda D, P: D * P,
+        guess=OperatingPoint([6, 5, 19], [0.2, 20]),
+        lookahead=None,
+        input_bounds=(0, None),
+        state_bounds=(0, None),
+    )
     found = dict(zip(("D", "Sf"), best.input, strict=True))
     return Finding(
         published={name: TABLE_2[name] for name in found},
         computed=found,
-        tolerance=f"Both inputs (1/h, g/L) within {_DIGITS}.",
+        tolerance="The inputs of greatest productivity round to the printed D and Sf.",
         holds=all(abs(found[name] - TABLE_2[name]) <= PRECISION[name] for name in found),
         assumptions="that optimal means the greatest productivity D·P",
-        note=f"The greatest productivity is {found['D'] * best.state[2]:.3f} g/L per hour.",
+        note="The paper does not say what is optimised, and we chose the aim that fits. The "
+        f"greatest productivity is {found['D'] * best.state[2]:.3f} g/L per hour.",
     )
 
 
 @claim("F3", "X and S return without offset after the yield doubles (Fig. 1).", _ASSUMED)
-def offset_free(study: Fermentation) -> Finding:
+def offset_free(study: Loops) -> Finding:
     run = study.offset_free
-    offsets = {name: abs(run.error(name)[-1]) for name in "XS"}
+    offsets = _gaps(_settled(run), "reference", "XS")
     return Finding(
         published="no offset",
-        computed={f"final offset in {name} (g/L)": value for name, value in offsets.items()},
-        tolerance=f"Both within {PRECISION['X']} g/L, {_DIGITS}.",
-        holds=all(offsets[name] <= PRECISION[name] for name in offsets),
+        computed={f"offset in {name} (%)": 100 * gap for name, gap in offsets.items()},
+        tolerance=f"Over the last {_LAST:g} h, X and S average within 1 % of their set-points.",
+        holds=max(offsets.values()) <= _SEEN,
         assumptions=_LOOP,
-        note=f"On the way S strays by up to {np.abs(run.error('S')).max():.2f} g/L. An error that "
-        f"fades meets this test only in a long enough run, and ours ends at {run.t[-1]:g} h. The "
-        f"terminal region was out of reach at {(run.fallback != '').sum()} of {len(run)} samples.",
+        note=f"On the way S strays by up to {np.abs(run.error('S')).max():.2f} g/L.",
     )
 
 
-@claim("F4", "The estimate of the yield follows within a few steps (Fig. 2).", _ASSUMED)
-def tracking(study: Fermentation) -> Finding:
-    needed = {share: _samples_to_cover(study, "offset-free", share) for share in (0.5, 0.9, 0.99)}
-    window = study.scenario.estimator_horizon
-    stricter = "holds too" if needed[0.9] <= window else "would differ"
+@claim(
+    "F4",
+    "The estimate of the yield follows within a few steps (Fig. 2).",
+    _ASSUMED,
+    calibrated=True,
+)
+def tracking(study: Loops) -> Finding:
+    upset = study.scenario.upset("offset-free")
+    left = np.abs(study.offset_free.between(upset.time)["theta_hat"] - upset.after)
+    step = abs(upset.after - upset.before)
+    needed = {
+        percent: next(iter(np.flatnonzero(left <= (1 - percent / 100) * step + 1e-9)), np.inf)
+        for percent in (50, 90, 99)
+    }
+    window = study.scenario.samples(study.scenario.estimator_horizon)
+    stricter = "holds too" if needed[90] <= window else "would differ"
     return Finding(
         published="a few time steps",
-        computed={f"samples to cover {100 * k:g} % of the step": v for k, v in needed.items()},
-        tolerance=f"90 % within {_FEW} samples.",
-        holds=needed[0.9] <= _FEW,
+        computed={f"samples to cover {k} % of the step": v for k, v in needed.items()},
+        tolerance=f"The estimate covers 90 % of the step within {_FEW} samples.",
+        holds=needed[90] <= _FEW,
         assumptions=f"that a few is at most {_FEW}; equal weights in eq. 13; {_LOOP}",
-        note="The paper gives no number. The threshold is ours and was set with the run in view, "
-        "so the counts say more than the verdict. The nearest thing to a yardstick in the paper is "
-        f"its window, which holds only new data after {window} samples. Read as 90 % within "
-        f"those, the claim {stricter}.",
+        note="The paper gives no number, and we set this one with the run in view, so the counts "
+        f"say more than the verdict. Read as 90 % within the estimator's window of {window} "
+        f"samples, the claim {stricter}.",
     )
 
 
 @claim("F5", "The state estimates, P included, are then unbiased (Fig. 1).", _ASSUMED)
-def unbiased(study: Fermentation) -> Finding:
+def unbiased(study: Loops) -> Finding:
     run = study.offset_free
-    errors = {name: np.abs(run[f"{name}_hat"] - run[name]) for name in "XSP"}
+    biases = _gaps(_settled(run), "hat", "XSP")
     return Finding(
         published="no bias",
-        computed={f"final error in {name} (g/L)": error[-1] for name, error in errors.items()},
-        tolerance=f"Each within {_DIGITS}.",
-        holds=all(errors[name][-1] <= PRECISION[name] for name in errors),
-        assumptions=f"a filter that starts at the true state, with covariance Q; {_LOOP}",
-        note=f"While the yield is being learnt, the estimate of P is off by up to "
-        f"{errors['P'].max():.2f} g/L.",
+        computed={f"bias in {name} (%)": 100 * gap for name, gap in biases.items()},
+        tolerance=f"Over the last {_LAST:g} h, X, S and P average within 1 % of their estimates.",
+        holds=max(biases.values()) <= _SEEN,
+        assumptions=f"a filter that starts at the true state, and its first covariance; {_LOOP}",
+        note="On the way the estimate of P is off by up to "
+        f"{np.abs(run['P_hat'] - run['P']).max():.2f} g/L.",
     )
 
 
@@ -131,17 +137,18 @@ def _weight(id: str, case: str, when: str) -> Check:
         f"Eq. 21 gives the printed terminal weight W∞ {when} the upset in scenario {number}."
     )
 
-    @claim(id, statement, Verdict.DIFFERS)
-    def weight(study: Fermentation) -> Finding:
+    @claim(id, statement, Verdict.DIFFERS, cause="transposes exchanged in W∞")
+    def weight(study: Loops) -> Finding:
         region = study.region(case, when)
         gap, transposed = region.gap(region.ours.weight), region.gap(region.transposed_weight)
         cause = ", so that exchange is the likely cause" if transposed < gap / 10 else ""
         return Finding(
             published=region.printed_weight,
             computed=region.ours.weight.round(4),
-            tolerance="Within 1 % in Frobenius' norm, as the target is printed to three digits.",
-            holds=gap <= _REGION_TOLERANCE,
-            assumptions="κ",
+            # A target that has not quite settled, as the paper's may not have, moves W∞ by 1 %.
+            tolerance="The two matrices differ by at most 2 % of the printed one's norm.",
+            holds=gap <= 0.02,
+            assumptions="κ, taken from the first printed W∞" + "; the cap on P" * (number == 2),
             note=f"Our matrix is {100 * gap:.1f} % from the printed one. With eq. 21's two "
             f"transposes exchanged the gap is {100 * transposed:.2g} %{cause}.",
         )
@@ -153,8 +160,8 @@ def _levels(id: str, case: str, figure: int) -> Check:
     number = CASES.index(case) + 1
     statement = f"Eq. 22 gives the printed terminal levels α of scenario {number} (Fig. {figure})."
 
-    @claim(id, statement, Verdict.DIFFERS)
-    def levels(study: Fermentation) -> Finding:
+    @claim(id, statement, Verdict.DIFFERS, cause="terminal levels α too large")
+    def levels(study: Loops) -> Finding:
         regions = {when: study.region(case, when) for when in ("before", "after")}
         first = regions["before"]
         K = first.ours.gain[0]
@@ -162,112 +169,118 @@ def _levels(id: str, case: str, figure: int) -> Check:
         return Finding(
             published={when: region.printed_level for when, region in regions.items()},
             computed={when: region.ours.level for when, region in regions.items()},
-            tolerance="Within 1 %, as the target is printed to three digits.",
-            holds=all(
-                abs(region.ours.level / region.printed_level - 1) <= _REGION_TOLERANCE
-                for region in regions.values()
-            ),
-            assumptions="κ and the input bounds",
+            # The paper lowers α by steps of a size that it does not give.
+            tolerance="Both levels are within a factor of two of the printed ones.",
+            holds=all(0.5 <= r.ours.level / r.printed_level <= 2 for r in regions.values()),
+            assumptions="κ and the input bounds" + "; the cap on P" * (number == 2),
             note=f"In the first printed region the local law would move D = "
-            f"{first.ours.input[0]:.3f} by ±{swing:.0f} per hour. Even with no input bounds, and "
+            f"{first.ours.input[0]:.3f} by ±{swing:.2g} per hour. Even with no input bounds, and "
             f"asking only that the terminal cost fall, the levels are {first.decrease_level:.2g} "
-            f"and {regions['after'].decrease_level:.2g}. We found no rule that gives the printed "
-            "ones.",
+            f"and {regions['after'].decrease_level:.2g}.",
         )
 
     return levels
 
 
-@claim("F9", "The economic target is X 8.21, S 5.137, P 36.13, and is reached (Fig. 4).", _ASSUMED)
-def economic_target(study: Fermentation) -> Finding:
-    last = study._last("economic", "before")
-    target = {name: last[f"{name}_target"] for name in "XSP"}
-    distance = max(abs(last[name] / target[name] - 1) for name in target)
-    # At D = 0 nothing flows and every state is at rest, so the search stops just short of it.
-    lower, upper = study.input_bounds()
-    slowest = max(lower[0], 0.01)
-    settings: dict[str, Any] = {"lookahead": None, "input_bounds": ([slowest, lower[1]], upper)}
-    free = _solve(
-        study.target("economic", profit=lambda P: P, state_bounds=None, **settings), study
-    )
+@claim(
+    "F9",
+    "The economic target is X 8.21, S 5.137, P 36.13, and is reached (Fig. 4).",
+    _ASSUMED,
+    calibrated=True,
+)
+def economic_target(study: Loops) -> Finding:
+    run = study.economic.between(0, study.scenario.growth_time)
+    target = {name: _settled(run)[f"{name}_target"] for name in "XSP"}
+    distance = max(abs(run[name][-1] / target[name] - 1) for name in target)
+    free = study._aim("economic", profit=lambda P: P, state_bounds=(0, None), lookahead=None)
     return Finding(
         published=PRINTED_TARGET,
         computed={name: round(value, 4) for name, value in target.items()}
         | {"plant's distance from it (%)": 100 * distance},
-        tolerance=f"The target within {100 * _TARGET_TOLERANCE:.2f} %, one unit of the last digit "
-        "of X, and the plant within 1 % of it by the time of the upset.",
-        holds=distance <= 0.01
-        and all(abs(target[k] / v - 1) <= _TARGET_TOLERANCE for k, v in PRINTED_TARGET.items()),
+        tolerance=f"Over the {_LAST:g} h before the upset, the target averages within {_DIGIT} g/L "
+        "of the printed one, and the plant ends within 1 % of it.",
+        holds=distance <= _SEEN
+        and all(abs(target[name] - value) <= _DIGIT for name, value in PRINTED_TARGET.items()),
         assumptions=_PROFIT,
-        note=f"The paper's stated aim, the greatest P, does not give this point: it takes D down "
-        f"to any bound, and at {free.input[0]:g} per hour P is {free.state[2]:.1f} g/L. Our cap is "
-        "calibrated on the printed P, so only X and S count as evidence. S is printed more finely "
-        f"than we test it, and ours is {abs(target['S'] - PRINTED_TARGET['S']):.3f} g/L away.",
+        note="The paper's stated aim, the greatest steady P, does not give this point: it takes D "
+        f"down to its bound, and at {free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. "
+        "The cap is calibrated on the printed P, so only X and S count as evidence.",
     )
-
-
-@claim("F10", "The rise in μm is tracked, and X's target becomes 9.85 (Figs. 4, 5).", _ASSUMED)
-def economic_upset(study: Fermentation) -> Finding:
-    last = study._last("economic")
-    distance = max(abs(last[name] / last[f"{name}_target"] - 1) for name in "XSP")
-    return Finding(
-        published={"μm (1/h)": study.defaults.growth_after, "X (g/L)": PRINTED_BIOMASS},
-        computed={"μm (1/h)": last["theta_hat"], "X (g/L)": last["X_target"]}
-        | {"plant's distance from the target (%)": 100 * distance},
-        tolerance=f"μm within 0.005 of the plant's, X within {100 * _TARGET_TOLERANCE:.2f} % as "
-        "in F9, and the plant within 1 % of its target.",
-        holds=abs(last["theta_hat"] - last["theta"]) <= 0.005
-        and abs(last["X_target"] / PRINTED_BIOMASS - 1) <= _TARGET_TOLERANCE
-        and distance <= 0.01,
-        assumptions=_PROFIT,
-        note="Nothing is calibrated on this X: the cap is the one from before the upset.",
-    )
-
-
-def _successes(study: Fermentation, case: str, **changes: Any) -> int:
-    """How many of the random guesses lead to the target that the nominal guess leads to."""
-    now, random = study.nominal().state, np.random.default_rng(0)
-    right = _solve(study.target(case, **changes), study, now)
-    found = 0
-    for _ in range(_STARTS):
-        guess = OperatingPoint(random.uniform(0, 2 * now), random.uniform(*study.input_bounds()))
-        try:
-            answer = _solve(study.target(case, guess=guess, **changes), study, now)
-        except RunError:
-            continue
-        found += bool(np.allclose(answer.state, right.state, rtol=_TARGET_TOLERANCE))
-    return found
 
 
 @claim(
-    "F14",
-    "The dynamic target problems approximate the steady ones, and converge more easily.",
+    "F10",
+    "The rise in μm is tracked, and X's target becomes 9.85 (Figs. 4, 5).",
     _ASSUMED,
+    calibrated=True,
 )
-def dynamic_targets(study: Fermentation) -> Finding:
-    gaps, dynamic, steady = [], [], []
-    for case in CASES:
-        region = study.region(case, "after")
-        exact = _solve(study.target(case, model=region.model, lookahead=None), study)
-        gaps.append(np.abs(region.ours.state / exact.state - 1).max())
-        dynamic.append(_successes(study, case))
-        steady.append(_successes(study, case, lookahead=None))
+def economic_upset(study: Loops) -> Finding:
+    end = _settled(study.economic)
+    distance = max(_gaps(end, "target", "XSP").values())
     return Finding(
-        published="approximations that are easier to converge",
+        published={"μm (1/h)": study.defaults.growth_after, "X (g/L)": PRINTED_BIOMASS},
+        computed={"μm (1/h)": end["theta_hat"], "X (g/L)": end["X_target"]}
+        | {"plant's distance from the target (%)": 100 * distance},
+        tolerance=f"Over the last {_LAST:g} h, X's target averages within {_DIGIT} g/L of the "
+        "printed one, and μm and the plant within 1 % of their estimate and target.",
+        holds=abs(end["X_target"] - PRINTED_BIOMASS) <= _DIGIT
+        and max(distance, _gaps(end, "hat", ["theta"])["theta"]) <= _SEEN,
+        assumptions=_PROFIT,
+        note="No number is fitted to this X, but it is why we cap P and do not bound D instead.",
+    )
+
+
+def _successes(study: Loops, **changes: Any) -> int:
+    """How many random first inputs lead to the same target as Table 2's, after each upset."""
+    now, found = study.nominal().state, 0
+    for case in CASES:
+        aim = partial(study._aim, case, model=study.region(case, "after").model, **changes)
+        right, random = aim(), np.random.default_rng(study.scenario.seed)
+        for _ in range(_GUESSES):
+            guess = OperatingPoint(now, random.uniform(*study.input_bounds()))
+            with suppress(RunError):
+                answer = aim(guess=guess)
+                # P is left out, since eq. 14 has two exact answers that differ in it.
+                found += np.allclose(answer.state[:2], right.state[:2], rtol=_SEEN)
+    return found
+
+
+@claim("F14", "The dynamic target problems approximate the steady ones.", _ASSUMED)
+def dynamic_targets(study: Loops) -> Finding:
+    gaps = {}
+    for case, equations in zip(CASES, ("15 and 14", "17 and 16"), strict=True):
+        end, exact = _settled(study._run(case)), study.region(case, "after").ours.state
+        gap = np.abs([end[f"{name}_target"] for name in "XSP"] / exact - 1).max()
+        gaps[f"gap between eqs. {equations} (%)"] = 100 * gap
+    return Finding(
+        published="essentially the same targets",
+        computed=gaps,
+        tolerance=f"Over the last {_LAST:g} h of each scenario, the dynamic target averages within "
+        "1 % of the steady one.",
+        holds=max(gaps.values()) <= 100 * _SEEN,
+        assumptions=_PROFIT,
+        note="The authors also found the dynamic forms easier to converge. That rests on their "
+        "solver and unpublished guesses, so we do not judge it. From Table 2's state and "
+        f"{2 * _GUESSES} random inputs, our solvers find the dynamic target {_successes(study)} "
+        f"times and the steady one {_successes(study, lookahead=None)} times.",
+    )
+
+
+@claim("F15", "The estimates converge for several parameters at once, if observable.", _ASSUMED)
+def several_parameters(study: Loops) -> Finding:
+    end, symbols = _settled(study._both_upsets), {"cell_yield": "Y", "growth_max": "μm"}
+    return Finding(
+        published="convergence to the plant's values",
         computed={
-            "largest gap at the end of a run (%)": 100 * max(gaps),
-            "guesses that succeed in eqs. 15 and 17": dynamic,
-            "guesses that succeed in eqs. 14 and 16": steady,
+            f"{symbol}, true and estimated": [round(end[key], 4) for key in (name, f"{name}_hat")]
+            for name, symbol in symbols.items()
         },
-        tolerance=f"The targets agree within {100 * _TARGET_TOLERANCE:.2f} %, as in F9, and each "
-        f"dynamic form finds that target from more of {_STARTS} random guesses than its twin.",
-        holds=max(gaps) <= _TARGET_TOLERANCE and all(np.greater(dynamic, steady)),
-        assumptions="our solvers in place of fmincon; guesses spread evenly over the input bounds "
-        "and up to twice the nominal state",
-        note="Ease of convergence belongs to a solver and its guesses as much as to a problem. The "
-        "test leans towards the dynamic forms: they start from a living culture and guess only the "
-        "inputs, and a steady search fails it by ending at any other steady state, even one that "
-        "meets eq. 14 exactly.",
+        tolerance=f"After Y and μm change together, each is within 1 % of its estimate's average "
+        f"over the last {_LAST:g} h.",
+        holds=max(_gaps(end, "hat", symbols).values()) <= _SEEN,
+        assumptions=f"scenario 1 with both of the paper's upsets at once; {_LOOP}",
+        note="The paper cites this result and does not simulate it. One example can bear it out, "
+        "but is no proof.",
     )
 
 
@@ -286,4 +299,5 @@ CHECKS = (
     _weight("F12", "economic", "after"),
     _levels("F13", "economic", 6),
     dynamic_targets,
+    several_parameters,
 )

@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING
 from numpy.linalg import eigvalsh
 
 from ...display import Curve, Panel, Schematic, draw, panels
+from ._loops import Loops
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ._study import Fermentation
 
 _TIME = "time (h)"
 _SYMBOLS = {"offset-free": "Y", "economic": "μm"}
 
 
-def _events(study: Fermentation, case: str) -> dict[float, str]:
+def _events(study: Loops, case: str) -> dict[float, str]:
     upset = study.scenario.upset(case)
     return {upset.time: f"{_SYMBOLS[case]} → {upset.after:g}"}
 
@@ -33,14 +32,14 @@ def _draw(stack: list[Panel]) -> Figure:
     return fig
 
 
-def _states(study: Fermentation, case: str) -> Figure:
+def _states(study: Loops, case: str) -> Figure:
     run = study._run(case)
     # The paper draws the moving targets, which a panel would otherwise drop for the references.
     run = replace(run, signals={k: v for k, v in run.signals.items() if "reference" not in k})
     return _draw(panels(run, "X", "S", "P", events=_events(study, case)))
 
 
-def _inputs(study: Fermentation, case: str) -> Figure:
+def _inputs(study: Loops, case: str) -> Figure:
     run, events = study._run(case), _events(study, case)
     curves = [
         Curve(run.t, run["theta"], label="plant", style="stairs", colour="grey"),
@@ -51,7 +50,7 @@ def _inputs(study: Fermentation, case: str) -> Figure:
     return _draw([*panels(run, "D", "Sf", events=events), parameter])
 
 
-def _terminal(study: Fermentation, case: str) -> Figure:
+def _terminal(study: Loops, case: str) -> Figure:
     run, upset = study._run(case), study.scenario.upset(case)
     regions = [study.region(case, when) for when in ("before", "after")]
     times = [0.9 * upset.time, 0.97 * upset.duration]
@@ -70,7 +69,7 @@ def _terminal(study: Fermentation, case: str) -> Figure:
     return draw([panel(levels, ylabel="level α"), panel(eigenvalues, ylabel="eigenvalues of W∞")])
 
 
-def _reactor(study: Fermentation) -> Figure:
+def _reactor(study: Loops) -> Figure:
     sheet = Schematic(3.7)
     sheet.vessel((5, 1.5), (3.4, 2.6), "biomass $X$\nsubstrate $S$\nproduct $P$", colour="green")
     sheet.arrow((2.4, 3.2), (4.0, 3.2), (4.0, 2.25), colour="orange")
@@ -82,7 +81,7 @@ def _reactor(study: Fermentation) -> Figure:
     return sheet.figure
 
 
-def _loop(study: Fermentation) -> Figure:
+def _loop(study: Loops) -> Figure:
     sheet = Schematic(4.5)
     sheet.box((1.4, 3.6), (2.2, 1.0), "target\n(eqs. 14–17)", colour="green")
     sheet.box((5.0, 3.6), (2.6, 1.0), "terminal cost and\nregion (eqs. 19–24)", colour="purple")
@@ -104,7 +103,7 @@ def _loop(study: Fermentation) -> Figure:
     return sheet.figure
 
 
-FIGURES: dict[str, Callable[[Fermentation], Figure]] = {
+FIGURES: dict[str, Callable[[Loops], Figure]] = {
     "fig01": partial(_states, case="offset-free"),
     "fig02": partial(_inputs, case="offset-free"),
     "fig03": partial(_terminal, case="offset-free"),

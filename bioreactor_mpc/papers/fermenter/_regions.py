@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._checks import Array
-from ...controllers import Design, TerminalIngredients
-from ...models import Model, symbolic
+from ...controllers import OperatingPoint, TerminalIngredients, terminal_ingredients
+from ...models import Model
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Region:
-    """The terminal ingredients at one sample of a run.
+    """The terminal ingredients at one steady target.
 
     Attributes
     ----------
     model : Model
-        With the parameter estimate of that sample.
+        With the parameters that the plant then has.
     ours : TerminalIngredients
         From eqs. 19 to 24.
     decrease_level : float
@@ -44,8 +45,7 @@ class Region:
 
 def compare(
     model: Model,
-    state: Array,
-    input: Array,
+    target: OperatingPoint,
     *,
     weights: tuple[float, float],
     bounds: tuple[Array, Array],
@@ -54,11 +54,11 @@ def compare(
 ) -> Region:
     from scipy.linalg import solve_continuous_lyapunov
 
-    nominal = symbolic(model).nominal
-    ours, loose = (
-        Design(model, *weights, limits, decay_fraction, rule).around(state, input, nominal)
-        for limits, rule in ((bounds, "cost-bound"), (None, "decrease"))
-    )
+    state, input = target.state, target.input
+    tuning: dict[str, Any] = {"state_weight": weights[0], "input_weight": weights[1]}
+    tuning["decay_fraction"] = decay_fraction
+    ours = terminal_ingredients(model, state, input, **tuning, input_bounds=bounds)
+    loose = terminal_ingredients(model, state, input, **tuning, region="decrease")
     A, B, _, _ = model.linearise(state, input)
     K, identity = ours.gain, np.eye(len(state))
     W_star = weights[0] * identity + weights[1] * K.T @ K

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ... import _checks
 from ..._checks import count, non_negative, whole
 from ..._errors import SettingsError
+from .._ranges import Between, OneOf
 from .._scenario import Parameters, parameter
 
 #: Table 2, and half of the last digit of each entry.
@@ -35,6 +36,7 @@ PRINTED_REGIONS = {
     ),
 }
 CASES = ("offset-free", "economic")
+_TIME_UNITS = ("sample", "hour")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +62,10 @@ class Scenario(Parameters):
     dilution: float = parameter(TABLE_2["D"], "1/h", "paper", "D at the start")
     feed: float = parameter(TABLE_2["Sf"], "g/L", "paper", "Sf at the start")
     sample_time: float = parameter(0.5, "h", "paper", "time between moves")
-    horizon: int = parameter(20, "samples", "paper", "prediction horizon", count)
+    horizon: int = parameter(20, "time units", "paper", "prediction horizon", count)
     blocks: int = parameter(2, "", "paper", "free moves within it", count)
-    target_horizon: int = parameter(40, "samples", "paper", "horizon of eqs. 15 and 17", count)
-    estimator_horizon: int = parameter(5, "samples", "paper", "window of eq. 13", count)
+    target_horizon: int = parameter(40, "time units", "paper", "horizon of eqs. 15 and 17", count)
+    estimator_horizon: int = parameter(5, "time units", "paper", "window of eq. 13", count)
     state_weight: float = parameter(1.0, "", "paper", "Wx, times the identity")
     input_weight: float = parameter(0.5, "", "paper", "Wu, times the identity")
     input_variance: tuple[float, ...] = parameter(
@@ -74,25 +76,104 @@ class Scenario(Parameters):
     yield_time: float = parameter(12.5, "h", "paper", "scenario 1: time of the upset")
     growth_after: float = parameter(0.72, "1/h", "paper", "scenario 2: μm after the upset")
     growth_time: float = parameter(35.0, "h", "paper", "scenario 2: time of the upset")
+    time_unit: str = parameter(
+        "sample",
+        "",
+        "assumed",
+        "what the three horizons count",
+        lambda name, value: _checks.choice(name, value, _TIME_UNITS),
+        plausible=OneOf(_TIME_UNITS, "The paper lists twenty moves, but its time is in hours."),
+    )
     decay_fraction: float = parameter(
-        0.95, "", "calibrated", "κ over the slowest decay rate; from the printed W∞"
+        0.95,
+        "",
+        "calibrated",
+        "κ over the slowest decay rate; from the first printed W∞",
+        plausible=Between(0.05, 0.99, "Eq. 20 allows anything from 0 to 1."),
     )
     product_cap: float = parameter(
-        PRINTED_TARGET["P"], "g/L", "calibrated", "scenario 2: largest target P; the printed one"
+        PRINTED_TARGET["P"],
+        "g/L",
+        "calibrated",
+        "scenario 2: largest target P; the printed one",
+        plausible=OneOf(
+            (PRINTED_TARGET["P"], 100.0),
+            "The printed P, or in effect no cap, as the paper states none.",
+        ),
     )
     productivity_weight: float = parameter(
-        1.0, "h", "assumed", "scenario 2: weight of D·P beside P, to break ties", non_negative
+        1.0,
+        "h",
+        "assumed",
+        "scenario 2: weight of D·P beside P, to break ties",
+        non_negative,
+        plausible=Between(0.1, 3, "Small enough that P stays the aim.", log=True),
     )
     dilution_bounds: tuple[float, ...] = parameter(
-        (0.0, 1.0), "1/h", "assumed", "on D", non_negative
+        (0.0, 1.0),
+        "1/h",
+        "assumed",
+        "on D",
+        non_negative,
+        plausible=Between(
+            (0, 0.2), (0.08, 1), "They must admit the paper's targets, from 0.09 to 0.164."
+        ),
     )
-    feed_bounds: tuple[float, ...] = parameter((0.0, 60.0), "g/L", "assumed", "on Sf", non_negative)
+    feed_bounds: tuple[float, ...] = parameter(
+        (0.0, 60.0),
+        "g/L",
+        "assumed",
+        "on Sf",
+        non_negative,
+        plausible=Between(
+            (0, 35), (12, 100), "They must admit the paper's targets, from 14 to 30."
+        ),
+    )
     estimate_bounds: tuple[float, ...] = parameter(
-        (0.1, 1.5), "", "assumed", "on the estimate of Y (g/g) or μm (1/h)"
+        (0.1, 1.5),
+        "",
+        "assumed",
+        "on the estimate of Y (g/g) or μm (1/h)",
+        plausible=Between(
+            (0.01, 0.9), (0.35, 2), "They must admit the true values, from 0.4 to 0.8."
+        ),
     )
-    durations: tuple[float, ...] = parameter((50.0, 70.0), "h", "assumed", "of scenarios 1 and 2")
-    noise: float = parameter(0.0, "g/L", "assumed", "standard deviation on X and S", non_negative)
-    seed: int = parameter(0, "", "assumed", "seeds that noise", whole)
+    initial_variance: float = parameter(
+        0.0,
+        "(g/L)²",
+        "assumed",
+        "the filter's first covariance is Q plus this times the identity",
+        non_negative,
+        plausible=Between(0, 1, "From a known start to the customary identity."),
+    )
+    durations: tuple[float, ...] = parameter(
+        (50.0, 70.0),
+        "h",
+        "assumed",
+        "of scenarios 1 and 2",
+        plausible=Between(
+            (25, 50), (75, 100), "The runs go on for some 15 to 60 h after their upsets."
+        ),
+    )
+    noise: float = parameter(
+        0.0,
+        "g/L",
+        "assumed",
+        "standard deviation on X and S",
+        non_negative,
+        plausible=OneOf(
+            (0.0, 0.01, 0.1),
+            "None is mentioned, but R could be its standard deviation or its variance.",
+        ),
+    )
+    seed: int = parameter(
+        0,
+        "",
+        "assumed",
+        "seeds that noise, and the guesses of F14",
+        whole,
+        plausible=Between(0, 9999, "Any seed is as good as another."),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,6 +192,12 @@ class Scenario(Parameters):
                 raise SettingsError(
                     f"{name} must leave a sample before it, and two after it within durations."
                 )
+
+    def samples(self, time_units: int) -> int:
+        """One of the three horizons, in samples."""
+        if self.time_unit == "sample":
+            return time_units
+        return max(round(time_units / self.sample_time), 1)
 
     def upset(self, case: str) -> Upset:
         """The disturbance of the ``"offset-free"`` or the ``"economic"`` scenario."""
