@@ -150,7 +150,7 @@ class Scenario(Parameters):
         (50.0, 70.0),
         "h",
         "assumed",
-        "of scenarios 1 and 2",
+        "of scenarios 1 and 2, to the nearest sample",
         plausible=Between(
             (25, 50), (75, 100), "The runs go on for some 15 to 60 h after their upsets."
         ),
@@ -207,5 +207,5 @@ class Scenario(Parameters):
             time=self.yield_time if first else self.growth_time,
             before=self.cell_yield if first else self.growth_max,
             after=self.yield_after if first else self.growth_after,
-            duration=self.durations[0 if first else 1],
+            duration=round(self.durations[0 if first else 1] / self.sample_time) * self.sample_time,
         )
