@@ -17,7 +17,7 @@ def study():
 
 
 def test_every_verdict_is_the_recorded_one(study):
-    assert [claim.id for claim in study.check()] == [f"F{i}" for i in range(1, 16)]
+    assert [claim.id for claim in study.check()] == [f"F{i}" for i in range(1, 17)]
 
 
 def test_the_six_claims_that_differ_are_two_findings(study):

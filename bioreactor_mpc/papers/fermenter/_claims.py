@@ -1,4 +1,4 @@
-"""Claims F1 to F15."""
+"""Claims F1 to F16."""
 
 from __future__ import annotations
 
@@ -230,39 +230,26 @@ def economic_upset(study: Loops) -> Finding:
     )
 
 
-def _successes(study: Loops, **changes: Any) -> int:
-    """How many random first inputs lead to the same target as Table 2's, after each upset."""
-    now, found = study.nominal().state, 0
-    for case in CASES:
-        aim = partial(study._aim, case, model=study.region(case, "after").model, **changes)
-        right, random = aim(), np.random.default_rng(study.scenario.seed)
-        for _ in range(_GUESSES):
-            guess = OperatingPoint(now, random.uniform(*study.input_bounds()))
-            with suppress(RunError):
-                answer = aim(guess=guess)
-                # P is left out, since eq. 14 has two exact answers that differ in it.
-                found += np.allclose(answer.state[:2], right.state[:2], rtol=_SEEN)
-    return found
-
-
-@claim("F14", "The dynamic target problems approximate the steady ones.", _ASSUMED)
+@claim("F14", "The dynamic target problems approximate the steady ones.", _ASSUMED, calibrated=True)
 def dynamic_targets(study: Loops) -> Finding:
-    gaps = {}
-    for case, equations in zip(CASES, ("15 and 14", "17 and 16"), strict=True):
-        end, exact = _settled(study._run(case)), study.region(case, "after").ours.state
-        gap = np.abs([end[f"{name}_target"] for name in "XSP"] / exact - 1).max()
-        gaps[f"gap between eqs. {equations} (%)"] = 100 * gap
+    def gap(signals: dict[str, float], case: str, when: str) -> float:
+        exact = study.region(case, when).ours.state
+        return 100 * np.abs([signals[f"{name}_target"] for name in "XSP"] / exact - 1).max()
+
+    gaps = {
+        f"gap between eqs. {equations} (%)": gap(_settled(study._run(case)), case, "after")
+        for case, equations in zip(CASES, ("15 and 14", "17 and 16"), strict=True)
+    }
+    start = {name: values[0] for name, values in study.economic.signals.items()}
     return Finding(
-        published="essentially the same targets",
+        published="approximations",
         computed=gaps,
         tolerance=f"Over the last {_LAST:g} h of each scenario, the dynamic target averages within "
         "1 % of the steady one.",
         holds=max(gaps.values()) <= 100 * _SEEN,
         assumptions=_PROFIT,
-        note="The authors also found the dynamic forms easier to converge. That rests on their "
-        "solver and unpublished guesses, so we do not judge it. From Table 2's state and "
-        f"{2 * _GUESSES} random inputs, our solvers find the dynamic target {_successes(study)} "
-        f"times and the steady one {_successes(study, lookahead=None)} times.",
+        note="We chose to compare them once the plant has arrived, which favours the claim. At "
+        f"the start of scenario 2 they are {gap(start, 'economic', 'before'):.0f} % apart.",
     )
 
 
@@ -284,6 +271,40 @@ def several_parameters(study: Loops) -> Finding:
     )
 
 
+def _successes(study: Loops, **changes: Any) -> int:
+    """How many random first inputs lead to the same target as Table 2's, after each upset."""
+    now, found = study.nominal().state, 0
+    for case in CASES:
+        aim = partial(study._aim, case, model=study.region(case, "after").model, **changes)
+        right, random = aim(), np.random.default_rng(study.scenario.seed)
+        for _ in range(_GUESSES):
+            guess = OperatingPoint(now, random.uniform(*study.input_bounds()))
+            with suppress(RunError):
+                answer = aim(guess=guess)
+                # P is left out, since eq. 14 has two exact answers that differ in it.
+                found += np.allclose(answer.state[:2], right.state[:2], rtol=_SEEN)
+    return found
+
+
+@claim(
+    "F16",
+    "The dynamic target problems converge more easily than the steady ones.",
+    Verdict.NOT_CHECKABLE,
+)
+def convergence(study: Loops) -> Finding:
+    return Finding(
+        published="easier, in the authors' experience",
+        computed={
+            "guesses that find the dynamic target": _successes(study),
+            "guesses that find the steady target": _successes(study, lookahead=None),
+        },
+        tolerance="The authors' solver finds the dynamic target from more of their guesses.",
+        holds=None,
+        note="They used fmincon, and give neither their guesses nor a count. Our counts are for "
+        f"our own solvers, from Table 2's state and {2 * _GUESSES} random inputs.",
+    )
+
+
 CHECKS = (
     steady,
     optimal,
@@ -300,4 +321,5 @@ CHECKS = (
     _levels("F13", "economic", 6),
     dynamic_targets,
     several_parameters,
+    convergence,
 )

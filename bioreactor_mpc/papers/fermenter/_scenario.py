@@ -170,7 +170,7 @@ class Scenario(Parameters):
         0,
         "",
         "assumed",
-        "seeds that noise, and the guesses of F14",
+        "seeds that noise, and the guesses of F16",
         whole,
         plausible=Between(0, 9999, "Any seed is as good as another."),
     )

@@ -9,7 +9,7 @@ from ._scenario import Scenario
 
 
 class Fermentation(Loops):
-    """The reproduction of Huang, Patwardhan and Biegler: claims F1 to F15, figures 1 to 6.
+    """The reproduction of Huang, Patwardhan and Biegler: claims F1 to F16, figures 1 to 6.
 
     A `case` is ``"offset-free"`` (the paper's scenario 1) or ``"economic"`` (its scenario 2).
 
