@@ -78,13 +78,17 @@ def optimal(study: Loops) -> Finding:
 def offset_free(study: Loops) -> Finding:
     run = study.offset_free
     offsets = _gaps(_settled(run), "reference", "XS")
+    upset = study.scenario.yield_time
+    last = run.t[np.abs(run.error("S")) > _SEEN * run["S_reference"]].max(initial=upset)
     return Finding(
         published="no offset",
         computed={f"offset in {name} (%)": 100 * gap for name, gap in offsets.items()},
         tolerance=f"Over the last {_LAST:g} h, X and S average within 1 % of their set-points.",
         holds=max(offsets.values()) <= _SEEN,
         assumptions=_LOOP,
-        note=f"On the way S strays by up to {np.abs(run.error('S')).max():.2f} g/L.",
+        note=f"The paper also calls the return quick. S strays by up to "
+        f"{np.abs(run.error('S')).max():.2f} g/L, and is last over 1 % off {last - upset:g} h "
+        "after the upset.",
     )
 
 
@@ -204,7 +208,8 @@ def economic_target(study: Loops) -> Finding:
         assumptions=_PROFIT,
         note="The paper's stated aim, the greatest steady P, does not give this point: it takes D "
         f"down to its bound, and at {free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. "
-        "The cap is calibrated on the printed P, so only X and S count as evidence.",
+        "The cap is calibrated on the printed P, so only X and S count as evidence, and a cap "
+        "drawn at random all but always misses.",
     )
 
 
