@@ -90,6 +90,15 @@ def test_an_unobservable_pair_explains_the_data_with_the_wrong_values(study):
     assert abs(run["growth_max_hat"].mean() / 0.72 - 1) > 0.1
 
 
+def test_far_from_it_the_dynamic_target_nears_the_steady_one_as_the_lookahead_grows(study):
+    steady = study.region("economic", "before").ours.state
+    gaps = [
+        np.abs(study.target("economic", lookahead=hours).solve().state / steady - 1).max()
+        for hours in (20, 40, 80)
+    ]
+    assert gaps == pytest.approx([0.31, 0.013, 0.001], rel=0.1)
+
+
 def test_horizons_in_hours_hold_twice_the_samples():
     study = Fermentation(time_unit="hour")
     assert study.controller("economic").horizon == 40

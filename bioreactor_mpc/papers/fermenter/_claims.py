@@ -87,8 +87,8 @@ def offset_free(study: Loops) -> Finding:
         holds=max(offsets.values()) <= _SEEN,
         assumptions=_LOOP,
         note=f"The paper also calls the return quick. S strays by up to "
-        f"{np.abs(run.error('S')).max():.2f} g/L, and is last over 1 % off {last - upset:g} h "
-        "after the upset.",
+        f"{np.abs(run.error('S')).max():.2f} g/L, and the last time that it is more than 1 % "
+        f"off is {last - upset:g} h after the upset.",
     )
 
 
