@@ -182,11 +182,23 @@ def test_every_promised_call_still_works_and_every_export_is_promised():
         assert "(" not in line or all(name[-1] == "=" or name[0] == "*" for name in new - old), line
 
 
-def test_the_example_of_a_fifth_paper_needs_no_other_change(tmp_path):
+def fifth_paper():
     guide = (ROOT / "docs" / "adding-a-paper.md").read_text(encoding="utf-8")
+    return re.search(r"```python\n(.*?)```", guide, re.S)[1]
+
+
+def test_a_reader_can_reproduce_a_paper_with_public_names_alone():
+    assert not re.search(r"\W_[a-z]", fifth_paper())
+    exec(fifth_paper(), notebook := {"__name__": "__main__"})
+    study = notebook["TankLevel"]()
+    assert study.check().tally()["passed"] == 1
+    assert "`gain`" in study.survey(24, workers=1).table().rows[0][-1]
+
+
+def test_the_example_of_a_fifth_paper_needs_no_other_change(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "bioreactor_mpc")
     module = tmp_path / "bioreactor_mpc" / "papers" / "tank_level.py"
-    module.write_text(re.search(r"```python\n(.*?)```", guide, re.S)[1], encoding="utf-8")
+    module.write_text(fifth_paper(), encoding="utf-8")
     command = [sys.executable, "-m", "bioreactor_mpc.cli", "reproduce", "tank-level", "--out", "."]
     subprocess.run(command, cwd=tmp_path, check=True)
     written = tmp_path / "tank-level"

@@ -3,15 +3,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[1]
-README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
-def test_the_example_prints_what_it_says(tmp_path):
-    example = re.search(r"```python\n(.*?)```", README, re.S)[1]
+@pytest.mark.parametrize("page", ["README.md", "docs/planning.md"])
+def test_the_example_prints_what_it_says(page, tmp_path):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", text, re.S)[1]
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
     assert f"# {printed.strip()}\n" in example
-    assert (tmp_path / "fermenter.png").exists()
+    assert (tmp_path / "fermenter.png").exists() == ("fermenter.png" in example)
 
 
 def test_the_links_in_the_readme_and_the_docs_lead_to_files():

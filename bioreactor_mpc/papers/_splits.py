@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ._ranges import as_text
+
 _SHUFFLES = 999
 _BY_CHANCE = 0.05
 _LEAST_SIDE = 0.1  # of the draws; a handful at the end of a range is no pattern
@@ -46,9 +48,10 @@ def _splits(name: str, column: NDArray) -> Iterator[Split]:
     levels = np.unique(column)
     if len(levels) < 2:
         return
-    if column.dtype.kind == "U":
-        yield from (Split(name, f"is {level}", column == level) for level in levels)
-        yield from (Split(name, f"is not {level}", column != level) for level in levels)
+    if column.dtype.kind == "U" or len(levels) == 2:
+        texts = {level: as_text(level) for level in levels.tolist()}
+        yield from (Split(name, f"is {text}", column == level) for level, text in texts.items())
+        yield from (Split(name, f"is not {text}", column != level) for level, text in texts.items())
     else:
         yield from (Split(name, f"is {top:g} or less", column <= top) for top in levels[:-1])
         yield from (Split(name, f"is {low:g} or more", column >= low) for low in levels[1:])

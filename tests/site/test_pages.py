@@ -113,4 +113,5 @@ def test_the_reference_has_every_public_name(site):
     packages = [item.name for item in found if item.ispkg and "._" not in item.name]
     for package in ("bioreactor_mpc", *packages):
         for name in getattr(importlib.import_module(package), "__all__", ()):
-            assert f"{package}.{name}" in documented
+            again = package == "bioreactor_mpc.simulation"  # whose names all stand at the top too
+            assert f"{'bioreactor_mpc' if again else package}.{name}" in documented

@@ -104,9 +104,11 @@ class Doubts:
             certain = seen.estimate is None and getattr(self._target, "lookahead", 0) is None
         gap = np.abs(wanted - best) * self._weighted
         self._size = np.fmax(self._size, np.abs(seen.measurement))
-        short = (gap > _NEAR * np.maximum(np.abs(wanted), self._size)) & (
-            np.abs(best - first) < 0.05 * gap
-        )
+        short = gap > _NEAR * np.maximum(np.abs(wanted), self._size)
+        if not self._misses:
+            self._since = first
+        # While the best within reach is still moving, it may yet arrive.
+        short &= np.abs(best - self._since) < _NEAR * gap
         self._misses = self._misses + 1 if short.any() else 0
         if self._misses >= (1 if certain else _PATIENCE):
             self._open, i = False, int(short.argmax())
