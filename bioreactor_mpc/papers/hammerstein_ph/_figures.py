@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...display import Curve, Panel, Schematic, draw, panels
+from ...display._draw import draw
+from ...display._panels import Curve, Panel, panels
+from ...display._schematic import Schematic
+from ._loops import Loops
 from ._scenario import SETTLED_SAMPLE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ._study import HammersteinPH
 
 _TIME = "time (s)"
 _BASE = {"q3": "base flow q3"}
@@ -21,7 +22,7 @@ _SHORT = 2.6  # inches, for a figure with one simple curve
 _COLOURS = {"ANCMPC": "blue", "ANMPC": "vermilion"}
 
 
-def _reactor(study: HammersteinPH) -> Figure:
+def _reactor(study: Loops) -> Figure:
     sheet = Schematic(4.6)
     sheet.vessel((5, 1.35), (4.4, 2.4), "well mixed, no outflow\n$W_{a4}$, $W_{b4}$, level $h$")
     for x, start, name, colour in ((3.6, 2.2, "acid", "purple"), (6.4, 7.8, "base", "orange")):
@@ -38,7 +39,7 @@ def _reactor(study: HammersteinPH) -> Figure:
     return sheet.figure
 
 
-def _block_diagram(study: HammersteinPH) -> Figure:
+def _block_diagram(study: Loops) -> Figure:
     sheet = Schematic(5.2)
     sheet.box((1.9, 4.4), (1.9, 1.0), "optimiser\n(eq. 26 or 36)")
     sheet.box((5.0, 4.4), (1.7, 1.0), "inverse of\nstatic map", colour="orange")
@@ -70,7 +71,7 @@ def _block_diagram(study: HammersteinPH) -> Figure:
     return sheet.figure
 
 
-def _hammerstein(study: HammersteinPH) -> Figure:
+def _hammerstein(study: Loops) -> Figure:
     sheet = Schematic(1.8)
     sheet.box((3.0, 0.9), (2.5, 1.3), "static map\n(titration curve)", colour="orange")
     sheet.box((7.0, 0.9), (2.5, 1.3), "linear dynamics\n(mixing lag)", colour="green")
@@ -80,7 +81,7 @@ def _hammerstein(study: HammersteinPH) -> Figure:
     return sheet.figure
 
 
-def _static_curve(study: HammersteinPH) -> Figure:
+def _static_curve(study: Loops) -> Figure:
     curve = study.plant().titration_curve()
     flows = np.linspace(0, 2 * curve.amount, 601)
     start = [study.scenario.initial_base_flow]
@@ -98,14 +99,14 @@ def _static_curve(study: HammersteinPH) -> Figure:
     return draw(Panel(curves, xlabel="base flow q3 (ml/s)", ylabel="static pH"), height=3.6)
 
 
-def _early(study: HammersteinPH, name: str, label: str) -> Panel:
+def _early(study: Loops, name: str, label: str) -> Panel:
     """One signal of simulation 1, up to twice the time that the paper speaks of."""
     s = study.scenario
     run = study.disturbance.between(0, 2 * SETTLED_SAMPLE * s.sample_time)
     return panels(run, name, labels={name: label}, events=_events(study))[0]
 
 
-def _events(study: HammersteinPH) -> dict[float, str]:
+def _events(study: Loops) -> dict[float, str]:
     s = study.scenario
     return {
         s.acid_step_sample * s.sample_time: "acid step",
@@ -122,23 +123,23 @@ def _with_headroom(panel: Panel) -> Panel:
     return replace(panel, ylim=(values.min() - 0.05 * span, values.max() + 0.18 * span))
 
 
-def _acid_flow(study: HammersteinPH) -> Figure:
+def _acid_flow(study: Loops) -> Figure:
     panel = _early(study, "q1", "acid flow q1")
     stairs = [replace(curve, style="stairs") for curve in panel.curves]
     return draw(replace(panel, curves=stairs, events={}), height=2.0)
 
 
-def _outputs(study: HammersteinPH) -> Figure:
+def _outputs(study: Loops) -> Figure:
     panel = _early(study, "pH", "pH")
     model = replace(_early(study, "model", "").curves[0], label="model", colour="green")
     return draw(_with_headroom(replace(panel, curves=[*panel.curves, model])))
 
 
-def _base_flow(study: HammersteinPH) -> Figure:
+def _base_flow(study: Loops) -> Figure:
     return draw(_with_headroom(_early(study, "q3", _BASE["q3"])), height=_SHORT)
 
 
-def _error(study: HammersteinPH, other: str, colour: str) -> Figure:
+def _error(study: Loops, other: str, colour: str) -> Figure:
     run = study.disturbance
     curve = Curve(run.t, run["pH"] - run[other], colour=colour)
     events = dict([*_events(study).items()][-1:])  # on this scale two labels would collide
@@ -146,12 +147,12 @@ def _error(study: HammersteinPH, other: str, colour: str) -> Figure:
     return draw(_with_headroom(panel), height=_SHORT)
 
 
-def _tracking(study: HammersteinPH) -> Figure:
+def _tracking(study: Loops) -> Figure:
     runs = {"ANCMPC": study.constrained, "ANMPC": study.unconstrained}
     return draw(panels(runs, "pH"), height=3.6)
 
 
-def _flow(study: HammersteinPH, name: str) -> Figure:
+def _flow(study: Loops, name: str) -> Figure:
     run = study.runs()[f"setpoint-{name.lower()}"]
     bounds = (0, study.scenario.base_flow_bound) if name == "ANCMPC" else None
     (panel,) = panels(run, "q3", labels=_BASE)
@@ -159,7 +160,7 @@ def _flow(study: HammersteinPH, name: str) -> Figure:
     return draw(replace(panel, curves=curves, bounds=bounds), height=_SHORT + 0.3)
 
 
-def _model_gaps(study: HammersteinPH) -> Figure:
+def _model_gaps(study: Loops) -> Figure:
     runs = {"ANCMPC": study.constrained, "ANMPC": study.unconstrained}
     curves = [Curve(run.t, run["pH"] - run["model"], label=name) for name, run in runs.items()]
     return draw(Panel(curves, xlabel=_TIME, ylabel="plant − model (pH)"))

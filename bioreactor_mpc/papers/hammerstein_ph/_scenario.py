@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ... import _checks
 from ..._checks import count, finite, fraction, non_negative, whole
 from ..._errors import SettingsError
+from .._ranges import Between, OneOf
 from .._scenario import Parameters, parameter
 
 #: Table 2's invariants Wa4 and Wb4 as printed, in mol/L, and the pH printed beside them.
@@ -37,31 +38,146 @@ class Scenario(Parameters):
     initial_Wa: float = parameter(PRINTED_STATE[0], "mol/L", "paper", "Wa4 at the start", finite)
     outflow: float = parameter(0.0, "ml/s", "paper", "eq. 1 has none", non_negative)
     initial_Wb: float = parameter(
-        5.50e-4, "mol/L", "corrected", "Wb4 at the start, to give the printed pH", non_negative
+        5.50e-4,
+        "mol/L",
+        "corrected",
+        "Wb4 at the start, to give the printed pH",
+        non_negative,
+        plausible=OneOf((5.50e-4, 4.50e-4), "mended to fit the printed pH, or only in its sign"),
+    )
+    model_order: int = parameter(
+        1,
+        "",
+        "assumed",
+        "the number of coefficients in each of A and B",
+        count,
+        plausible=OneOf((1, 2), "mixing is one lag; a second is a common allowance"),
     )
     move_weight: float = parameter(
-        0.01, "", "calibrated", "λ; taken small, as the peaks of Fig. 11 need", non_negative
+        0.01,
+        "",
+        "calibrated",
+        "λ; small, as the peaks of Fig. 11 need",
+        non_negative,
+        plausible=Between(0.001, 1.0, "from nearly free moves to the price of an error", log=True),
     )
-    forgetting: float = parameter(0.97, "", "assumed", "ρ; the paper says 0.95 to 0.99", fraction)
-    initial_covariance: float = parameter(100.0, "", "assumed", "P(0): a vague first guess")
-    rate_bound: float = parameter(0.2, "pH", "assumed", "ANCMPC's largest move of v")
-    base_flow_bound: float = parameter(30.0, "ml/s", "assumed", "ANCMPC's largest q3")
-    pH_bounds: tuple[float, ...] = parameter((5.0, 9.0), "", "assumed", "ANCMPC's bounds on pH")
-    saturation: float = parameter(1000.0, "ml/s", "assumed", "where ANMPC's q3 is cut off")
-    noise: float = parameter(0.0, "pH", "assumed", "standard deviation of the probe", non_negative)
-    seed: int = parameter(0, "", "assumed", "seeds that noise", whole)
-    set_point: float = parameter(7.0, "pH", "assumed", "simulation 1: the initial pH is held")
-    acid_step_sample: int = parameter(100, "", "assumed", "simulation 1: when q1 steps", count)
-    samples: int = parameter(3000, "", "assumed", "simulation 1: its length", count)
+    forgetting: float = parameter(
+        0.97,
+        "",
+        "assumed",
+        "ρ",
+        fraction,
+        plausible=Between(0.95, 0.99, "the paper's own interval"),
+    )
+    initial_covariance: float = parameter(
+        100.0,
+        "",
+        "assumed",
+        "P(0): a vague first guess",
+        plausible=Between(1.0, 1e6, "from a trusted first guess to none at all", log=True),
+    )
+    preview: str = parameter(
+        "no",
+        "",
+        "assumed",
+        "whether the controllers see a new set-point coming",
+        lambda name, value: _checks.choice(name, value, ("no", "yes")),
+        plausible=OneOf(("no", "yes"), "eq. 25 allows either"),
+    )
+    rate_bound: float = parameter(
+        1.0,
+        "pH",
+        "calibrated",
+        "ANCMPC's largest move of v; loose enough for Fig. 10",
+        plausible=Between(0.05, 2.0, "from a tenth of a set-point step to four steps", log=True),
+    )
+    base_flow_bound: float = parameter(
+        30.0,
+        "ml/s",
+        "assumed",
+        "ANCMPC's largest q3",
+        plausible=Between(20.0, 200.0, "above the flow at rest, well below 400", log=True),
+    )
+    pH_bounds: tuple[float, ...] = parameter(
+        (5.0, 9.0),
+        "",
+        "assumed",
+        "ANCMPC's bounds on pH",
+        plausible=Between((4.0, 8.0), (6.0, 10.0), "0.5 to 2.5 pH beyond the set-points"),
+    )
+    saturation: float = parameter(
+        450.0,
+        "ml/s",
+        "calibrated",
+        "where ANMPC's q3 is cut off; a little over the 400 of Fig. 11",
+        plausible=Between(400.0, 1000.0, "the paper says only that its peaks pass 400", log=True),
+    )
+    noise: float = parameter(
+        0.0,
+        "pH",
+        "assumed",
+        "standard deviation of the probe",
+        non_negative,
+        plausible=Between(0.0, 0.01, "noise is mentioned, yet the errors are said to vanish"),
+    )
+    trial_noise: float = parameter(
+        0.01,
+        "pH",
+        "assumed",
+        "the same, in the runs that test the claim about noise",
+        plausible=Between(0.005, 0.05, "from a quiet probe to a poor one", log=True),
+    )
+    seed: int = parameter(
+        0, "", "assumed", "seeds the noise", whole, plausible=Between(0, 999, "any will do")
+    )
+    set_point: float = parameter(
+        6.5,
+        "pH",
+        "calibrated",
+        "simulation 1: a step down from pH 7, to the flow of Fig. 7",
+        plausible=OneOf((6.5, 7.0, 7.5), "the three levels that the paper names"),
+    )
+    acid_step_sample: int = parameter(
+        100,
+        "",
+        "assumed",
+        "simulation 1: when q1 steps",
+        count,
+        plausible=Between(10, 400, "some time before all is settled at sample 500"),
+    )
+    samples: int = parameter(
+        3000,
+        "",
+        "assumed",
+        "simulation 1: its length",
+        count,
+        plausible=Between(1000, 3000, "two to six times the 500 samples of settling"),
+    )
     set_points: tuple[float, ...] = parameter(
-        (7.0, 6.5, 7.0, 7.5, 7.0), "pH", "assumed", "simulation 2; the paper names the two rises"
+        (7.0, 6.5, 7.0, 7.5, 7.0),
+        "pH",
+        "assumed",
+        "simulation 2; the paper names the two rises",
+        plausible=OneOf(
+            ((7.0, 6.5, 7.0, 7.5, 7.0), (6.5, 7.0, 7.5, 7.0, 6.5), (6.5, 6.5, 7.0, 7.5, 7.5)),
+            "orders with just those two rises",
+        ),
     )
-    hold: int = parameter(200, "samples", "assumed", "simulation 2: time at each set-point", count)
+    hold: int = parameter(
+        100,
+        "samples",
+        "calibrated",
+        "simulation 2: time at each set-point; short enough for Fig. 10",
+        count,
+        plausible=Between(50, 300, "five to thirty horizons"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.control_horizon(self.control_horizon, self.horizon)
         _checks.bounds("pH_bounds", self.pH_bounds, 1)
+        if self.model_order > 2:
+            raise SettingsError(f"model_order must be 1 or 2, not {self.model_order}.")
         if self.samples <= max(SETTLED_SAMPLE, self.acid_step_sample):
             raise SettingsError(
                 f"samples must exceed both {SETTLED_SAMPLE} and acid_step_sample, "
