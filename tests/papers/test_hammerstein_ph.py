@@ -11,7 +11,7 @@ from bioreactor_mpc.papers.hammerstein_ph import HammersteinPH, _claims
 
 FIRST_EDITION = {"set_point": 7.0, "saturation": 1000.0, "hold": 200, "rate_bound": 0.2}
 # So much buffer in every stream that the curve has no steep part.
-BUFFERED = {"feed_Wa": (-0.02, -0.05, -0.1), "feed_Wb": (0.1, 0.1, 0.1)}
+BUFFERED = {"feed_Wa": (-0.05, -0.05, -0.099), "feed_Wb": (0.1, 0.1, 0.1)}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_h2_has_our_values_and_would_hold_with_another_wb4(study, monkeypatch):
         ("H1", BUFFERED),
         ("H3", {"set_point": 7.0}),
         ("H4", {"set_point": 7.0}),
-        ("H6", {"acid_step_sample": 850}),
+        ("H6", {"set_point": 7.0, "samples": 600}),
         ("H7", {"hold": 200}),
         ("H7", {"rate_bound": 0.2}),
         ("H7", {"saturation": 200.0}),
@@ -70,10 +70,9 @@ def test_h7_holds_across_the_cut_offs_that_the_paper_allows(cut_off):
 
 def test_peaks_are_sought_where_the_set_point_rises():
     early = HammersteinPH(set_points=(6.5, 7, 7.5, 7, 6.5), preview="yes")
-    assert early.claims("H8")[0].computed == pytest.approx(
-        {"6.5 to 7 (ml/s)": 450, "7 to 7.5 (ml/s)": 450}
-    )
-    assert np.argmax(early.unconstrained["q3"] > 400) < early.scenario.hold
+    peaks, flows = early.claims("H8")[0].computed, early.unconstrained["q3"]
+    assert [*peaks] == ["6.5 to 7 (ml/s)", "7 to 7.5 (ml/s)"]
+    assert peaks["6.5 to 7 (ml/s)"] == flows[: early.scenario.hold].max() > 400
     twice = HammersteinPH(set_points=(6.5, 7, 6.5, 7, 7), hold=20)
     assert len(twice.claims("H9")[0].computed) == 2
     falling = HammersteinPH(set_points=(7, 7, 6.5, 6.5, 6), hold=20)

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...simulation import Run
-from .._claims import Finding, Verdict
-from .._study import claim
+from .._claims import Finding, Verdict, claim
 from ._loops import Loops
 from ._scenario import PRINTED_PH, PRINTED_STATE, SETTLED_SAMPLE
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...display._draw import draw
-from ...display._panels import Curve, Panel, panels
+from ...display import Curve, Panel, draw, panels
 from ...display._schematic import Schematic
 from ._loops import Loops
 from ._scenario import SETTLED_SAMPLE
