@@ -39,8 +39,8 @@ def compare() -> list[dict]:
 
 
 def record() -> list[dict]:
-    def loop_ms(**changes: int) -> float:
-        study = HammersteinPH(**changes)
+    def loop_ms(hold: int = 200, **changes: int) -> float:
+        study = HammersteinPH(hold=hold, **changes)
         controller = study.controller()
         return best_ms(lambda: study.run_set_points(controller), 3)[0]
 

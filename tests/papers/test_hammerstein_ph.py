@@ -41,6 +41,7 @@ def test_h2_has_our_values_and_would_hold_with_another_wb4(study, monkeypatch):
         ("H1", BUFFERED),
         ("H3", {"set_point": 7.0}),
         ("H4", {"set_point": 7.0}),
+        ("H4", {"set_point": 6.7, "noise": 0.05}),
         ("H6", {"set_point": 7.0, "samples": 600}),
         ("H7", {"hold": 200}),
         ("H7", {"rate_bound": 0.2}),

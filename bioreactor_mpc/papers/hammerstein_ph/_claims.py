@@ -17,7 +17,8 @@ _VISIBLE_PH = 0.02
 _VISIBLE_SHARE = 0.05
 _GOOD_TRACKING = 0.05  # pH; a tenth of the paper's steps in set-point
 _TUNING = "the model's order, λ, ρ, P(0), the bounds, the set-points and the times of the steps"
-_CUT_OFF = f"{_TUNING}; also the flow at which ANMPC is cut off"
+_SETTING = f"the noise, {_TUNING}"
+_CUT_OFF = f"{_SETTING}; also the flow at which ANMPC is cut off"
 
 
 def _model_gap(run: Run) -> Array:
@@ -58,7 +59,7 @@ def _vanishes(error: Array, note: str) -> Finding:
         computed={"largest (pH)": np.abs(error).max(), "in the last tenth (pH)": round(last, 6)},
         tolerance=f"The error stays within {_VISIBLE_PH} pH over the last tenth of the run.",
         holds=last <= _VISIBLE_PH,
-        assumptions=_TUNING,
+        assumptions=_SETTING,
         note=note,
     )
 
@@ -143,7 +144,7 @@ def settled(study: Loops) -> Finding:
         tolerance=f"From sample {SETTLED_SAMPLE} on, both lie within {_VISIBLE_PH} pH of the "
         "set-point, which is about as close as a figure can show.",
         holds=max(worst.values()) <= _VISIBLE_PH,
-        assumptions=_TUNING,
+        assumptions=_SETTING,
         note=f"Here {' and '.join(arrivals)}. The model of eq. 8 runs on its own past, and sheds "
         "an error only as fast as the slow tank that it has learnt.",
     )
@@ -157,17 +158,20 @@ def settled(study: Loops) -> Finding:
 )
 def final_flow(study: Loops) -> Finding:
     s, published = study.scenario, 15
-    final = _end(study.disturbance["q3"], 10).mean()
+    flows = _end(study.disturbance["q3"], 10)
+    final, swing = flows.mean(), np.abs(flows - flows.mean()).max()
     curve = replace(study.plant(), acid_flow=s.acid_flow_after).titration_curve()
     low, high = curve([published - 0.5, published + 0.5])
     return Finding(
         published=published,
         computed=final,
-        tolerance=f"The mean flow over the last tenth of the run rounds to {published} ml/s.",
-        holds=round(final) == published,
-        assumptions=f"a set-point of pH {s.set_point:g}",
+        tolerance="Over the last tenth of the run the flow stays within 1 ml/s of its mean, "
+        f"which rounds to {published} ml/s.",
+        holds=swing <= 1 and round(final) == published,
+        assumptions=f"the noise, and a set-point of pH {s.set_point:g}",
         note="The balances fix the flow at rest, whatever the tuning. It rounds to "
-        f"{published} ml/s for any set-point from pH {low:.2f} to {high:.2f}.",
+        f"{published} ml/s for any set-point from pH {low:.2f} to {high:.2f}. Here the flow "
+        f"ends within {swing:.2f} ml/s of its mean.",
     )
 
 
@@ -276,6 +280,7 @@ def tracks_under_noise(study: Loops) -> Finding:
     noisy = type(study)(**vars(study.scenario) | {"noise": noise})
     errors = [noisy.disturbance.error(), *_stages(noisy, noisy.constrained.error())]
     first, *second = (np.abs(_end(error, 4)).mean() for error in errors)
+    flows = _end(noisy.disturbance["q3"], 4)
     return Finding(
         published="good tracking",
         computed={"simulation 1 (pH)": first, "simulation 2, worst set-point (pH)": max(second)},
@@ -284,7 +289,8 @@ def tracks_under_noise(study: Loops) -> Finding:
         holds=max(first, *second) <= _GOOD_TRACKING,
         assumptions=f"white noise with a standard deviation of {noise:g} pH; also {_TUNING}",
         note="The paper gives no size for the noise and no measure of good tracking. Ours is a "
-        "tenth of its steps in set-point.",
+        "tenth of its steps in set-point. Only the pH is judged: in the last quarter of "
+        f"simulation 1 the base flow ranges from {flows.min():.1f} to {flows.max():.1f} ml/s.",
     )
 
 
