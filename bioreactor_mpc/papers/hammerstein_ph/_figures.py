@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...display import Curve, Panel, draw, panels
-from ...display._schematic import Schematic
+from ...display import Curve, Panel, Schematic, draw, panels
 from ._loops import Loops
 from ._scenario import SETTLED_SAMPLE
 

@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Controller
-from ..._schedules import Schedule, steps
 from ...controllers import HammersteinMPC
 from ...models import Buffer, PHReactor, Solution
-from ...simulation import Run, simulate
+from ...simulation import Run, Schedule, simulate, steps
 from .._study import Study
 from ._scenario import Scenario
 
