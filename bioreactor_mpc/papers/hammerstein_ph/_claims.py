@@ -16,9 +16,18 @@ from ._scenario import PRINTED_PH, PRINTED_STATE, SETTLED_SAMPLE
 _VISIBLE_PH = 0.02
 _VISIBLE_SHARE = 0.05
 _GOOD_TRACKING = 0.05  # pH; a tenth of the paper's steps in set-point
-_TUNING = "the model's order, λ, ρ, P(0), the bounds, the set-points and the times of the steps"
-_SETTING = f"the noise, {_TUNING}"
-_CUT_OFF = f"{_SETTING}; also the flow at which ANMPC is cut off"
+
+
+def _probe(noise: float) -> str:
+    return f"white noise with a standard deviation of {noise:g} pH" if noise else "no noise"
+
+
+def _assumed(study: Loops, *, cut_off: bool = False) -> str:
+    s = study.scenario
+    return (
+        f"{_probe(s.noise)}; Wb4 = {s.initial_Wb:g} mol/L in place of Table 2's; the model's "
+        "order, λ, ρ, P(0), the bounds, the set-points and the times of the steps"
+    ) + (f"; a cut-off of {s.saturation:g} ml/s for ANMPC" if cut_off else "")
 
 
 def _model_gap(run: Run) -> Array:
@@ -52,14 +61,14 @@ def _peaks(study: Loops, run: Run) -> dict[str, float]:
     return peaks
 
 
-def _vanishes(error: Array, note: str) -> Finding:
+def _vanishes(study: Loops, error: Array, note: str) -> Finding:
     last = np.abs(_end(error, 10)).max()
     return Finding(
         published="tends to zero",
         computed={"largest (pH)": np.abs(error).max(), "in the last tenth (pH)": round(last, 6)},
         tolerance=f"The error stays within {_VISIBLE_PH} pH over the last tenth of the run.",
         holds=last <= _VISIBLE_PH,
-        assumptions=_SETTING,
+        assumptions=_assumed(study),
         note=note,
     )
 
@@ -144,7 +153,7 @@ def settled(study: Loops) -> Finding:
         tolerance=f"From sample {SETTLED_SAMPLE} on, both lie within {_VISIBLE_PH} pH of the "
         "set-point, which is about as close as a figure can show.",
         holds=max(worst.values()) <= _VISIBLE_PH,
-        assumptions=_SETTING,
+        assumptions=_assumed(study),
         note=f"Here {' and '.join(arrivals)}. The model of eq. 8 runs on its own past, and sheds "
         "an error only as fast as the slow tank that it has learnt.",
     )
@@ -168,7 +177,7 @@ def final_flow(study: Loops) -> Finding:
         tolerance="Over the last tenth of the run the flow stays within 1 ml/s of its mean, "
         f"which rounds to {published} ml/s.",
         holds=swing <= 1 and round(final) == published,
-        assumptions=f"the noise, and a set-point of pH {s.set_point:g}",
+        assumptions=f"{_probe(s.noise)}, and a set-point of pH {s.set_point:g}",
         note="The balances fix the flow at rest, whatever the tuning. It rounds to "
         f"{published} ml/s for any set-point from pH {low:.2f} to {high:.2f}. Here the flow "
         f"ends within {swing:.2f} ml/s of its mean.",
@@ -178,13 +187,13 @@ def final_flow(study: Loops) -> Finding:
 @claim("H5", "The tracking error goes to zero (Fig. 8).", Verdict.WITH_ASSUMPTIONS)
 def tracking_error(study: Loops) -> Finding:
     note = "The controller is never told of the acid step; only feedback can remove the error."
-    return _vanishes(study.disturbance.error(), note)
+    return _vanishes(study, study.disturbance.error(), note)
 
 
 @claim("H6", "The error between plant and model goes to zero (Fig. 9).", Verdict.WITH_ASSUMPTIONS)
 def model_error(study: Loops) -> Finding:
     note = "A match at one steady state fixes the model's gain, and says nothing of its dynamics."
-    return _vanishes(_model_gap(study.disturbance), note)
+    return _vanishes(study, _model_gap(study.disturbance), note)
 
 
 @claim(
@@ -194,7 +203,7 @@ def model_error(study: Loops) -> Finding:
     calibrated=True,
 )
 def tracks_better(study: Loops) -> Finding:
-    s, bounded, free = study.scenario, study.constrained, study.unconstrained
+    bounded, free = study.constrained, study.unconstrained
     return Finding(
         published="ANCMPC is better",
         computed={
@@ -204,10 +213,10 @@ def tracks_better(study: Loops) -> Finding:
         tolerance=f"ANCMPC's IAE and ISE are both at least {_VISIBLE_SHARE:.0%} below ANMPC's.",
         holds=_clearly_lower(bounded.iae(), free.iae())
         and _clearly_lower(bounded.ise(), free.ise()),
-        assumptions=_CUT_OFF,
-        note="The paper names no measure. Both controllers have the same λ. ANMPC is cut off at "
-        f"{s.saturation:g} ml/s and takes the pH as high as {free['pH'].max():.1f}; a lower "
-        "cut-off, a fuller tank or a tighter rate bound on ANCMPC would favour it.",
+        assumptions=_assumed(study, cut_off=True),
+        note="The paper names no measure. Both controllers have the same λ. ANMPC takes the pH "
+        f"as high as {free['pH'].max():.1f}; a lower cut-off, a fuller tank or a tighter rate "
+        "bound on ANCMPC would favour it.",
     )
 
 
@@ -226,7 +235,7 @@ def explodes(study: Loops) -> Finding:
         computed=peaks or "the set-point never rises",
         tolerance=f"The flow passes {published} ml/s at each rise.",
         holds=min(peaks.values()) > published if peaks else None,
-        assumptions=_CUT_OFF,
+        assumptions=_assumed(study, cut_off=True),
         note=f"{published} ml/s is v = {curve(published):.2f}, and the curve ends at "
         f"{curve.reach[1]:.2f}, where its inverse is infinite. ANMPC's flow is at our own "
         f"cut-off in {cut} samples. So the check shows how such peaks arise, and is no evidence "
@@ -248,7 +257,7 @@ def smaller_peaks(study: Loops) -> Finding:
         computed=both or "the set-point never rises",
         tolerance=f"At each rise, ANCMPC's peak is at least {_VISIBLE_SHARE:.0%} below ANMPC's.",
         holds=all(_clearly_lower(bounded[rise], free[rise]) for rise in free) if free else None,
-        assumptions=_CUT_OFF,
+        assumptions=_assumed(study, cut_off=True),
         note=f"ANCMPC may not pass our bound of {study.scenario.base_flow_bound:g} ml/s, so this "
         "mainly shows that the bound is kept.",
     )
@@ -269,15 +278,14 @@ def matches_better(study: Loops) -> Finding:
         tolerance="The root mean square of plant minus model is at least "
         f"{_VISIBLE_SHARE:.0%} lower under ANCMPC.",
         holds=_clearly_lower(bounded, free),
-        assumptions=_CUT_OFF,
+        assumptions=_assumed(study, cut_off=True),
         note="The Hammerstein form is exact only for small deviations from rest.",
     )
 
 
 @claim("H11", "ANCMPC tracks well under noise too (end of section 4).", Verdict.WITH_ASSUMPTIONS)
 def tracks_under_noise(study: Loops) -> Finding:
-    noise = study.scenario.trial_noise
-    noisy = type(study)(**vars(study.scenario) | {"noise": noise})
+    noisy = type(study)(**vars(study.scenario) | {"noise": study.scenario.trial_noise})
     errors = [noisy.disturbance.error(), *_stages(noisy, noisy.constrained.error())]
     first, *second = (np.abs(_end(error, 4)).mean() for error in errors)
     flows = _end(noisy.disturbance["q3"], 4)
@@ -287,7 +295,7 @@ def tracks_under_noise(study: Loops) -> Finding:
         tolerance=f"With a noisy probe, the true pH is on average within {_GOOD_TRACKING} of each "
         "set-point over the last quarter of its time.",
         holds=max(first, *second) <= _GOOD_TRACKING,
-        assumptions=f"white noise with a standard deviation of {noise:g} pH; also {_TUNING}",
+        assumptions=_assumed(noisy),
         note="The paper gives no size for the noise and no measure of good tracking. Ours is a "
         "tenth of its steps in set-point. Only the pH is judged: in the last quarter of "
         f"simulation 1 the base flow ranges from {flows.min():.1f} to {flows.max():.1f} ml/s.",
