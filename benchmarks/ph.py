@@ -19,7 +19,7 @@ def _balance(pH: float, Wa: float, Wb: float) -> float:
 
 
 def compare() -> list[dict]:
-    random, buffer = np.random.default_rng(0), Buffer([PK1, PK2])
+    random, buffer = np.random.default_rng(0), Buffer((PK1, PK2))
     Wb = random.uniform(0, 0.01, 100_000)
     Wa = buffer.Wa(random.uniform(1, 13, len(Wb)), Wb)
     pairs = list(zip(Wa.tolist(), Wb.tolist(), strict=True))
