@@ -31,12 +31,13 @@ def test_out_holds_the_ledger_the_figures_and_the_runs(tmp_path, capsys):
 
 
 def test_a_verdict_that_is_not_the_recorded_one_exits_1_unless_values_were_set(monkeypatch, capsys):
-    misrecorded = replace(HammersteinPH.checks[3], recorded=Verdict.REPRODUCED)
-    monkeypatch.setattr(HammersteinPH, "checks", (misrecorded,))
+    initial_ph, final_flow = HammersteinPH.checks[1], HammersteinPH.checks[3]
+    misrecorded = replace(initial_ph, recorded=Verdict.REPRODUCED)
+    monkeypatch.setattr(HammersteinPH, "checks", (misrecorded, final_flow))
     assert main(PAPER) == 1
-    assert "H4 came out as 'differs'" in capsys.readouterr().err
+    assert "H2 came out as 'differs'" in capsys.readouterr().err
     assert main([*PAPER, "--set", "acid_flow_after=19", "--set", "pK=6.35,10.25"]) == 0
-    assert "17.88" in capsys.readouterr().out
+    assert "16.55" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
