@@ -40,6 +40,7 @@ def test_h2_has_our_values_and_would_hold_with_another_wb4(study, monkeypatch):
     [
         ("H1", BUFFERED),
         ("H3", {"set_point": 7.0}),
+        ("H3", {"acid_step_sample": 150}),
         ("H4", {"set_point": 7.0}),
         ("H4", {"set_point": 6.7, "noise": 0.05}),
         ("H6", {"set_point": 7.0, "samples": 600}),
@@ -49,7 +50,7 @@ def test_h2_has_our_values_and_would_hold_with_another_wb4(study, monkeypatch):
         ("H8", {"move_weight": 1.0}),
         ("H9", {"move_weight": 10.0}),
         ("H10", {"move_weight": 10.0}),
-        ("H11", {"trial_noise": 0.2}),
+        ("H11", {"trial_noise": 0.05}),
     ],
 )
 def test_each_claim_can_fail(id, changes):
@@ -67,6 +68,11 @@ def test_h5_fails_without_feedback():
 @pytest.mark.parametrize("cut_off", [400.0, 600.0, 1000.0])
 def test_h7_holds_across_the_cut_offs_that_the_paper_allows(cut_off):
     assert verdict("H7", saturation=cut_off) == Verdict.WITH_ASSUMPTIONS
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_h11_holds_with_other_seeds_and_twice_the_noise(seed):
+    assert verdict("H11", seed=seed, trial_noise=0.02) == Verdict.WITH_ASSUMPTIONS
 
 
 def test_peaks_are_sought_where_the_set_point_rises():

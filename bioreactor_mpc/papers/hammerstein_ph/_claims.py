@@ -80,12 +80,12 @@ def _vanishes(study: Loops, error: Array, note: str) -> Finding:
     surveyed=False,
 )
 def static_curve(study: Loops) -> Finding:
-    plant = replace(study.plant(), outflow="overflow")
+    plant = replace(study.plant(), outflow=0.0)
     curve = plant.titration_curve()
     flows = np.linspace(0, 2 * curve.amount, 2001)
     slope = np.gradient(curve(flows), flows)
     nominal, state = np.array([*plant.parameters.values()]), study.initial_state()
-    forever = 100 * plant.area * state[2] / curve.amount
+    forever = 1e6 * plant.area * state[2] / curve.amount  # A filling tank settles only as 1/t.
     at_rest = np.array([plant.advance(state, np.array([q]), nominal, forever) for q in flows[::50]])
     gap = np.abs(plant.buffer.pH(at_rest[:, 0], at_rest[:, 1]) - curve(flows[::50])).max()
     return Finding(
@@ -93,7 +93,7 @@ def static_curve(study: Loops) -> Finding:
         computed={
             "least slope (pH per ml/s)": slope.min(),
             "greatest slope (pH per ml/s)": slope.max(),
-            "distance from the settled plant (pH)": round(gap, 9),
+            "distance from the settled plant (pH)": round(gap, 6),
         },
         tolerance=f"The plant settles within {_VISIBLE_PH} pH of a rising curve whose slope "
         "varies at least tenfold.",
@@ -184,13 +184,18 @@ def final_flow(study: Loops) -> Finding:
     )
 
 
-@claim("H5", "The tracking error goes to zero (Fig. 8).", Verdict.WITH_ASSUMPTIONS)
+@claim("H5", "The tracking error goes to zero (Fig. 8).", Verdict.WITH_ASSUMPTIONS, calibrated=True)
 def tracking_error(study: Loops) -> Finding:
     note = "The controller is never told of the acid step; only feedback can remove the error."
     return _vanishes(study, study.disturbance.error(), note)
 
 
-@claim("H6", "The error between plant and model goes to zero (Fig. 9).", Verdict.WITH_ASSUMPTIONS)
+@claim(
+    "H6",
+    "The error between plant and model goes to zero (Fig. 9).",
+    Verdict.WITH_ASSUMPTIONS,
+    calibrated=True,
+)
 def model_error(study: Loops) -> Finding:
     note = "A match at one steady state fixes the model's gain, and says nothing of its dynamics."
     return _vanishes(study, _model_gap(study.disturbance), note)
@@ -291,13 +296,16 @@ def tracks_under_noise(study: Loops) -> Finding:
     flows = _end(noisy.disturbance["q3"], 4)
     return Finding(
         published="good tracking",
-        computed={"simulation 1 (pH)": first, "simulation 2, worst set-point (pH)": max(second)},
+        computed={
+            "mean error, simulation 1 (pH)": first,
+            "at the worst set-point of simulation 2 (pH)": max(second),
+        },
         tolerance=f"With a noisy probe, the true pH is on average within {_GOOD_TRACKING} of each "
-        "set-point over the last quarter of its time.",
+        "set-point over the last quarter of the time for which it is held.",
         holds=max(first, *second) <= _GOOD_TRACKING,
         assumptions=_assumed(noisy),
-        note="The paper gives no size for the noise and no measure of good tracking. Ours is a "
-        "tenth of its steps in set-point. Only the pH is judged: in the last quarter of "
+        note="The paper gives no size for the noise and no measure of good tracking. Our limit "
+        "is a tenth of its steps in set-point. Only the pH is judged: in the last quarter of "
         f"simulation 1 the base flow ranges from {flows.min():.1f} to {flows.max():.1f} ml/s.",
     )
 
