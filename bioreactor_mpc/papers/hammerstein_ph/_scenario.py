@@ -115,10 +115,10 @@ class Scenario(Parameters):
     noise: float = parameter(
         0.0,
         "pH",
-        "assumed",
-        "standard deviation of the probe",
+        "calibrated",
+        "standard deviation of the probe; none, as the errors are said to vanish",
         non_negative,
-        plausible=Between(0.0, 0.01, "noise is mentioned, yet the errors are said to vanish"),
+        plausible=OneOf((0.0, 0.005), "only the summing-up mentions noise: none, or a little"),
     )
     trial_noise: float = parameter(
         0.01,
