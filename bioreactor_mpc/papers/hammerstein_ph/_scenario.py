@@ -124,7 +124,7 @@ class Scenario(Parameters):
         0.01,
         "pH",
         "assumed",
-        "the same, in the runs that test the claim about noise",
+        "the noise in the runs that test H11",
         plausible=Between(0.005, 0.05, "from a quiet probe to a poor one", log=True),
     )
     seed: int = parameter(
