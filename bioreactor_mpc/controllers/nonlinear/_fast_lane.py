@@ -10,7 +10,7 @@ from ..._checks import Array
 from ..._errors import DivergenceError
 from ...models import Substeps, Symbolic
 from ...solvers import minimise_in_units, units
-from ._region import HIGHEST_PRICE, Candidate, first_price, search_price
+from ._region import Candidate, first_price, search_price
 from ._shooting import Shooting, Task, block_of
 
 _MOST_SUBSTEPS = 16
@@ -126,7 +126,7 @@ class FastLane:
         if price and best.terminal_cost > level:
             # A local minimum must not pass for proof: ask again from another start.
             moves = free.inputs[self._starts].ravel()
-            other = best_at(HIGHEST_PRICE)
+            other = best_at(price)
             if other is not None and other.terminal_cost < best.terminal_cost:
                 return search_price(best_at, free, level, price)
         return price, best

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 from ..._checks import Array
 
-HIGHEST_PRICE = 1e8  # at which the running cost no longer counts
 _GAP = 1e-5  # of the cost, that a plan may lose by ending inside the region's edge
 
 
@@ -50,7 +49,9 @@ def search_price(
             break
         spare = level - plan.terminal_cost
         allowed = _GAP * (plan.running_cost + plan.terminal_cost) / price
-        if 0 <= spare <= allowed or (spare < 0 and price >= HIGHEST_PRICE):
+        # At the highest price, the running cost no longer counts.
+        highest = max(1e8, 1e3 * plan.running_cost / (plan.terminal_cost + 1e-100))
+        if 0 <= spare <= allowed or (spare < 0 and price >= highest / 2):
             return price, plan
         if spare >= 0 or high == math.inf:
             best = plan
@@ -66,7 +67,7 @@ def search_price(
         secant = price + (wanted - now) / slope if slope > 0 else math.inf
         last_price, last = price, plan
         if high == math.inf:
-            price = min(secant, 100 * price, HIGHEST_PRICE)
+            price = min(secant, 100 * price, highest)
         elif low < secant < high:
             price = secant
         else:
