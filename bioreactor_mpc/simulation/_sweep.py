@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import itertools
 import pickle
+import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from .. import _checks
 from .._errors import BioreactorError, RunError, SettingsError
+from ._cluster import dask_backend, on_cluster
 
 #: The function itself where it runs in this process, and its pickle where it must travel.
 _Task = Callable[..., Any] | bytes
-_RECEIVED: dict[bytes, Callable[..., Any]] = {}
+_RECEIVED = threading.local()  # The threads of one worker must not share a model's buffers.
 
 _BAD_CASES = "cases must map each argument to a list of values, or be a list of mappings."
+_DIED = "the process that ran this case died."
 _CRASHED = "It ran out of memory or crashed in compiled code: run it alone to see which."
 _INSIDE = "Make open files, locks and cached functions inside the function."
 _PLAIN = "Return numbers, arrays or runs, and raise built-in errors."
@@ -55,7 +59,10 @@ def sweep(
     The outcomes come in the order of the cases. Make the seed part of each case, and they are
     the same for any number of workers: each call gets its own copy of its arguments, and one
     thread for linear algebra. Under ``joblib.parallel_config(backend="dask")`` the cases run on
-    a Dask cluster.
+    all the workers of a Dask cluster, and a sweep inside a case stays on that case's worker.
+
+    Any exception that ends the sweep early, one from `on_outcome` too, lists the finished cases
+    in its attribute ``outcomes``.
 
     Parameters
     ----------
@@ -65,7 +72,7 @@ def sweep(
         Either the values of each argument, of which every combination is run with the last
         argument changing fastest, or the cases one by one.
     workers : int, optional
-        The number of processes; all cores by default.
+        The number of processes; all cores by default. With 1 the cases run in this process.
     progress : bool
         Whether to show a progress bar.
     on_outcome : callable, optional
@@ -75,8 +82,11 @@ def sweep(
     ------
     SettingsError
         If a setting cannot be used, or `function` or a case cannot be sent to a worker.
+    RunError
+        If a Dask client is closed, or its cluster has no worker for 30 s, or for joblib's
+        ``wait_for_workers_timeout`` if that is longer.
     KeyboardInterrupt
-        On Ctrl-C the workers stop, and the exception's ``outcomes`` lists the finished cases.
+        On Ctrl-C the workers stop. Those of a Dask cluster first finish the case in hand.
 
     Examples
     --------
@@ -92,19 +102,22 @@ def sweep(
     listed = _list_cases(cases)
     jobs = -1 if workers is None else _checks.count("workers", workers)
     parcels = {i: _pack(f"cases[{i}]", case) for i, case in enumerate(listed)}
-    task = function if effective_n_jobs(jobs) == 1 else _pack("function", function)
+    cluster = None if jobs == 1 else dask_backend()
+    here = cluster is None and effective_n_jobs(jobs) == 1
+    task = function if here else _pack("function", function)
+    calls = {index: partial(_attempt, task, parcel) for index, parcel in parcels.items()}
     done: dict[int, Outcome] = {}
     try:
         with tqdm(total=len(listed), disable=not progress, unit="run", leave=False) as bar:
-            for index, answer in _answers(task, parcels, jobs):
+            for index, answer in on_cluster(cluster, calls) if cluster else _on_cores(jobs, calls):
                 value, error = _unpack(answer)
                 done[index] = Outcome(case=listed[index], value=value, error=error)
                 if on_outcome is not None:
                     on_outcome(done[index])
                 bar.update()
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["outcomes"] = [done[index] for index in sorted(done)]
-        interrupt.add_note(f"{len(done)} of {len(listed)} cases had finished: see `outcomes`.")
+    except BaseException as stop:
+        vars(stop)["outcomes"] = [done[index] for index in sorted(done)]
+        stop.add_note(f"{len(done)} of {len(listed)} cases had finished: see `outcomes`.")
         raise
     return [done[index] for index in range(len(listed))]
 
@@ -122,28 +135,35 @@ def _list_cases(cases: Any) -> list[dict[str, Any]]:
     raise SettingsError(_BAD_CASES)
 
 
-def _answers(task: _Task, parcels: Mapping[int, bytes], jobs: int) -> Iterator[tuple[int, bytes]]:
-    """Each case's number and pickled answer, as they finish."""
+def _on_cores(
+    jobs: int, calls: Mapping[int, Callable[[], bytes]]
+) -> Iterator[tuple[int, bytes | None]]:
+    """Each call's number and result, as they finish; None for a call that kills its process."""
     from joblib import Parallel, delayed
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    waiting, one_by_one = dict(parcels), False
+    waiting, one_by_one = dict(calls), False
     while waiting:
         chosen = [next(iter(waiting))] if one_by_one else list(waiting)
-        calls = [delayed(_attempt)(task, index, waiting[index]) for index in chosen]
+        batch = [delayed(_numbered)(index, waiting[index]) for index in chosen]
         try:
-            for index, answer in Parallel(n_jobs=jobs, return_as="generator_unordered")(calls):
+            for index, answer in Parallel(n_jobs=jobs, return_as="generator_unordered")(batch):
                 del waiting[index]
                 yield index, answer
         except TerminatedWorkerError:
             # A dying process takes the pool with it. Only running alone shows whose fault it is.
             if one_by_one:
                 del waiting[chosen[0]]
-                yield chosen[0], _failure("the process that ran this case died.", _CRASHED)
+                yield chosen[0], None
             one_by_one = not one_by_one
 
 
-def _attempt(task: _Task, index: int, parcel: bytes) -> tuple[int, bytes]:
+def _numbered(index: int, call: Callable[[], bytes]) -> tuple[int, bytes]:
+    return index, call()
+
+
+def _attempt(task: _Task, parcel: bytes) -> bytes:
+    """One case's value and error, pickled."""
     import cloudpickle
     from threadpoolctl import threadpool_limits
 
@@ -154,6 +174,10 @@ def _attempt(task: _Task, index: int, parcel: bytes) -> tuple[int, bytes]:
         # A sum shared among threads rounds differently with their number.
         with threadpool_limits(1):
             value = function(**case)
+    except SystemExit as raised:
+        if function is task:  # In the caller's own process, an exit is meant for that.
+            raise
+        error = RunError(f"the case called exit({raised.code!r}).", "Raise an error instead.")
     except Exception as raised:
         error = raised
         if not isinstance(error, BioreactorError):
@@ -165,8 +189,9 @@ def _attempt(task: _Task, index: int, parcel: bytes) -> tuple[int, bytes]:
             pickle.loads(answer)  # An error with its own __init__ often fails only here.
     except Exception as reason:
         what = f"returned a {type(value).__name__}" if error is None else f"raised {error!r}"
-        answer = _failure(f"the case {what}, which cannot be pickled ({reason}).", _PLAIN)
-    return index, answer
+        failure = RunError(f"the case {what}, which cannot be pickled ({reason}).", _PLAIN)
+        answer = pickle.dumps((None, failure))
+    return answer
 
 
 def _pack(name: str, item: Any) -> bytes:
@@ -180,24 +205,21 @@ def _pack(name: str, item: Any) -> bytes:
 
 def _receive(function: bytes) -> Callable[..., Any]:
     """The function in a worker. It is kept, so that the models in it are traced only once."""
-    if (rebuilt := _RECEIVED.get(function)) is None:
+    kept = vars(_RECEIVED)
+    if kept.get("pickle") != function:
         try:
-            rebuilt = pickle.loads(function)
+            kept.update(function=pickle.loads(function), pickle=function)
         except Exception as reason:
             raise SettingsError(
                 f"function cannot be rebuilt in a worker ({reason}). {_INSIDE}"
             ) from reason
-        _RECEIVED.clear()
-        _RECEIVED[function] = rebuilt
-    return rebuilt
+    return kept["function"]
 
 
-def _unpack(answer: bytes) -> tuple[Any, Exception | None]:
+def _unpack(answer: bytes | None) -> tuple[Any, Exception | None]:
+    if answer is None:
+        return None, RunError(_DIED, _CRASHED)
     try:
         return pickle.loads(answer)
     except Exception as reason:
         return None, RunError(f"the case's value cannot be unpickled ({reason}).", _PLAIN)
-
-
-def _failure(cause: str, advice: str) -> bytes:
-    return pickle.dumps((None, RunError(cause, advice)))
