@@ -3,6 +3,7 @@
 from ._draw import draw
 from ._exercises import expect, self_check
 from ._explore import explore
+from ._markup import Markup as Markup
 from ._panels import Curve, Panel, panels, shades
 from ._scenes import Slider
 from ._schematic import Schematic as Schematic

@@ -5,13 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import _checks
 from .._errors import SettingsError
-from ._panels import Panel, colours, event_rows, legends, with_bounds
+from ._panels import (
+    Panel,
+    colours,
+    event_rows,
+    has_few_points,
+    legends,
+    with_bounds,
+    with_lone_samples,
+)
 from ._style import COLOURS, figure
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -22,6 +29,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "points": {"linestyle": "none", "marker": "o", "markeredgewidth": 0},
 }
 _LEGEND_CHARACTERS = 66  # that fit across the figure
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Figure:
@@ -41,26 +49,27 @@ def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Fig
     fig, axes = figure(len(stack), height=height, sharex=shared, squeeze=False)
     needs_legend = legends(stack)
     for index, (ax, panel) in enumerate(zip(axes[:, 0], stack, strict=True)):
-        _draw_panel(ax, panel, label_events=index == 0 or panel.events != stack[0].events)
+        new_events = index == 0 or panel.events != stack[0].events
+        _draw_panel(ax, with_lone_samples(panel), label_events=new_events)
         if not shared or index == len(stack) - 1:
-            ax.set_xlabel(panel.xlabel)
+            ax.set_xlabel(panel.xlabel, **_PLAIN)
         if needs_legend[index]:
-            _legend(ax)
+            _legend(ax, panel)
     fig.align_ylabels()
     return fig
 
 
 def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
     for curve, colour in zip(panel.curves, colours(panel), strict=True):
-        size = 6.0 if np.size(curve.x) <= 40 else 3.0
+        size = 6.0 if has_few_points(curve) else 3.0
         style = _STYLES[curve.style]
         ax.plot(curve.x, curve.y, color=colour, label=curve.label, markersize=size, **style)
-    ax.set_ylabel(panel.ylabel)
+    ax.set_ylabel(panel.ylabel, **_PLAIN)
     if panel.log:
         ax.set_yscale("log")
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
-    if all(curve.style != "points" or np.size(curve.x) > 40 for curve in panel.curves):
+    if not any(map(has_few_points, panel.curves)):
         ax.margins(x=0)
     if panel.xlim:
         ax.set_xlim(panel.xlim)
@@ -82,6 +91,7 @@ def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
                 fontsize=9.5,
                 color="#555555",
                 bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1},
+                **_PLAIN,
             )
 
 
@@ -97,11 +107,15 @@ def _shade(ax: Axes, panel: Panel) -> None:
     ax.set_ylim(bottom, top)
 
 
-def _legend(ax: Axes) -> None:
+def _legend(ax: Axes, panel: Panel) -> None:
     """A legend above the axes, where it hides no data, in as few rows as fit."""
-    widths = [len(label) + 7 for label in ax.get_legend_handles_labels()[1]]
+    drawn = zip(ax.lines, panel.curves, strict=False)  # The curves are the first lines.
+    labels = {line: curve.label for line, curve in drawn if curve.label}
+    widths = [len(label) + 7 for label in labels.values()]
     fits = sum(widths) <= _LEGEND_CHARACTERS
-    ax.legend(
+    legend = ax.legend(
+        list(labels),
+        [""] * len(labels),  # matplotlib would drop a label that starts with an underscore.
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=len(widths) if fits else max(_LEGEND_CHARACTERS // max(widths), 1),
@@ -111,3 +125,5 @@ def _legend(ax: Axes) -> None:
         columnspacing=1.2,
         handletextpad=0.5,
     )
+    for text, label in zip(legend.get_texts(), labels.values(), strict=True):
+        text.set(text=label, **_PLAIN)

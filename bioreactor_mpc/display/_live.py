@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from html import escape
 from typing import Any
 
+from ._markup import no_maths
 from ._scenes import Slider, SteadyAxes, scene, stops
 from ._show import Picture
 
@@ -24,7 +25,7 @@ class LiveExplorer:
             name: widgets.SelectionSlider(
                 options=list(zip(stops(slider), slider.values, strict=True)),
                 value=slider.start,
-                description=slider.label,
+                description=no_maths(escape(slider.label, quote=False)),
                 # A run for every stop on the way would queue up behind the pointer.
                 continuous_update=False,
                 style={"description_width": f"{letters + 2}ch"},
@@ -36,6 +37,7 @@ class LiveExplorer:
         self.box = widgets.VBox([*self.sliders.values(), self.text, self.picture])
         self._draw()  # outside a callback, so that a broken view fails its cell
         for control in self.sliders.values():
+            control.description_allow_html = True  # as it always is in ipywidgets 7
             control.observe(self._redraw, names="value")
 
     def _draw(self) -> None:

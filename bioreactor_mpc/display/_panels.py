@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
 from .._checks import Bounds
@@ -16,6 +16,7 @@ from ..simulation import Run, companion
 from ._style import COLOURS, CYCLE
 
 _Style = Literal["line", "dashed", "dotted", "stairs", "points"]
+_FEW = 40  # points, which are drawn large
 
 #: A signal keeps its colour through the book. Any other output is blue, any other input orange.
 _SIGNAL_COLOURS = {
@@ -35,9 +36,9 @@ class Curve:
     Parameters
     ----------
     x, y : array_like
-        The coordinates. NaN leaves a gap.
+        The coordinates. NaN leaves a gap, and a sample alone between gaps is drawn as a point.
     label : str
-        The entry in the legend; none if empty.
+        The entry in the legend, as plain text; none if empty.
     style : {"line", "dashed", "dotted", "stairs", "points"}
         References are dashed, and inputs are stairs.
     colour : str, optional
@@ -52,6 +53,7 @@ class Curve:
     colour: str | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "label", _plain(self.label))
         _checks.choice("style", self.style, ("line", "dashed", "dotted", "stairs", "points"))
         if self.colour is not None and not self.colour.startswith("#"):
             _checks.choice("colour", self.colour, COLOURS)
@@ -79,7 +81,7 @@ class Panel:
     bounds : pair, optional
         ``(lower, upper)`` limits on y, beyond which the panel is shaded.
     events : mapping of float to str
-        Vertical marks such as the start of a disturbance, each with its label.
+        Vertical marks such as the start of a disturbance, each with its label in plain text.
     """
 
     curves: Sequence[Curve]
@@ -101,6 +103,36 @@ class Panel:
         for name, ends in (("xlim", self.xlim), ("ylim", self.ylim)):
             if ends is not None and np.ptp(_checks.vector(name, ends, 2)) == 0:
                 raise SettingsError(f"{name} must be two different numbers, not {ends!r}.")
+        object.__setattr__(self, "xlabel", _plain(self.xlabel))
+        object.__setattr__(self, "ylabel", _plain(self.ylabel))
+        object.__setattr__(self, "events", {at: _plain(text) for at, text in self.events.items()})
+
+
+def _plain(label: object) -> str:
+    """A label as it is shown. A dollar sign that was escaped for matplotlib is one sign."""
+    return "" if label is None else str(label).replace(r"\$", "$")
+
+
+def _sampled(curve: Curve) -> NDArray[np.bool_]:
+    y = np.asarray(curve.y)
+    return y == y  # Unlike isnan, this takes dates and words too.
+
+
+def has_few_points(curve: Curve) -> bool:
+    """Whether the curve is a set of points so small that each is drawn large."""
+    return curve.style == "points" and _sampled(curve).sum() <= _FEW
+
+
+def with_lone_samples(panel: Panel) -> Panel:
+    """The panel with a point for each sample that has no neighbour to draw a line to."""
+    points = []
+    for curve, colour in zip(panel.curves, colours(panel), strict=True):
+        sampled = np.pad(_sampled(curve), 1)
+        lone = sampled[1:-1] & ~sampled[:-2] & ~sampled[2:]
+        if curve.style != "points" and lone.any():
+            x, y = np.asarray(curve.x)[lone], np.asarray(curve.y)[lone]
+            points.append(Curve(x, y, style="points", colour=colour))
+    return replace(panel, curves=[*panel.curves, *points])
 
 
 def colours(panel: Panel) -> list[str]:
@@ -172,7 +204,7 @@ def panels(
     Parameters
     ----------
     runs : Run or mapping of str to Run
-        The keys go into the legend.
+        The keys go into the legend. Like all names, units and labels here, they are plain text.
     *names : str
         The signals to show; by default the outputs and the inputs.
     bounds, labels, limits : mapping, optional

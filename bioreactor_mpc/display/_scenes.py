@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from .. import _checks
 from .._errors import RunError, SettingsError
 from ._draw import draw
-from ._panels import Panel, with_bounds
+from ._panels import Panel, has_few_points, with_bounds, with_lone_samples
 from ._style import figure
 
 _Range = tuple[float, float]
@@ -139,11 +139,14 @@ class SteadyAxes:
 
     def fit(self, scene: Scene) -> Scene:
         """The scene with both ranges of every panel fixed."""
-        return replace(scene, panels=[self._fit(*item) for item in enumerate(scene.panels)])
+        # Large points need a margin, and the panels that share their x axis must stay in line.
+        dotted = map(with_lone_samples, scene.panels)
+        marked = {panel.xlabel for panel in dotted if any(map(has_few_points, panel.curves))}
+        fitted = [self._fit(i, p, marked=p.xlabel in marked) for i, p in enumerate(scene.panels)]
+        return replace(scene, panels=fitted)
 
-    def _fit(self, index: int, panel: Panel) -> Panel:
+    def _fit(self, index: int, panel: Panel, *, marked: bool) -> Panel:
         x, y = (_union(self._ranges.get(key), need) for key, need in _needs(index, panel).items())
-        marked = any(curve.style == "points" and np.size(curve.x) <= 40 for curve in panel.curves)
         x, y = _padded(x, _MARGIN if marked else 0.0), _padded(y, _MARGIN)
         y = (10 ** max(y[0], -300), 10 ** min(y[1], 300)) if panel.log else with_bounds(panel, y)
         return replace(panel, xlim=panel.xlim or x, ylim=panel.ylim or y)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import SettingsError
-from ._panels import Panel, colours, event_rows, legends
+from ._panels import Panel, colours, event_rows, legends, with_lone_samples
 from ._scenes import Scene, Slider, SteadyAxes, scene, stops
 from ._show import Picture
 
@@ -85,7 +85,7 @@ def _told_once(shown: Scene) -> list[Panel]:
             panel = replace(panel, curves=[replace(curve, label="") for curve in panel.curves])
         if index and panel.events == shown.panels[0].events:
             panel = replace(panel, events=dict.fromkeys(panel.events, ""))
-        stack.append(panel)
+        stack.append(with_lone_samples(panel))
     return stack
 
 

@@ -7,10 +7,14 @@ from numbers import Integral, Real
 from typing import Any
 
 from .._errors import SettingsError
+from ._markup import Markup, markdown
 
 
 class Table:
-    """A small table that a notebook shows as Markdown. Cells may hold ``$maths$``.
+    """A small table that a notebook shows as Markdown.
+
+    A cell may hold ``$maths$``, code between backticks, ``*emphasis*``, ``**bold**``, and links to
+    pages. All else is shown as it is written: HTML, ``$/h``, ``_base_``, ``kg*m*s``, ``[S](g/L)``.
 
     Parameters
     ----------
@@ -55,4 +59,5 @@ class Table:
         if isinstance(value, Real) and not isinstance(value, Integral):
             rounded = float(f"{float(value):.{self._digits}g}")
             return f"{rounded:g}"
-        return " ".join(str(value).splitlines()).replace("|", r"\|")
+        text = " ".join(str(value).splitlines())
+        return (text if isinstance(value, Markup) else markdown(text)).replace("|", r"\|")

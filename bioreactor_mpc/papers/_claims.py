@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..display import Table
+from ..display import Markup, Table
 
 _KINDS = ("passed", "calibrated", "differs", "not checkable")
 
@@ -224,7 +224,7 @@ def _kind(claim: Claim) -> str:
 def _label(claim: Claim) -> str:
     """The verdict in Markdown; the site colours it by its class."""
     badge = f'<span class="verdict {claim.verdict.name.lower()}">**{claim.verdict}**</span>'
-    return f"{badge} *calibrated*" if claim.calibrated else badge
+    return Markup(f"{badge} *calibrated*" if claim.calibrated else badge)
 
 
 def _share(claim: Claim) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+#: How a spreadsheet's formula starts. A number with a sign is none.
+_FORMULA = re.compile(r"(?![-+][\d.]+(?:[eE][-+]?\d+)?\Z)\s*[-+=@]")
+
 
 def companion(kind: str, output: str, outputs: tuple[str, ...]) -> str:
     """The name under which an output's ``"reference"`` or ``"measured"`` value is recorded."""
@@ -34,7 +38,8 @@ class Run:
     Beside the plant's own signals stand ``reference`` (``X_reference`` where there are several
     outputs), ``X_measured`` for an output with noise or gaps, each disturbed parameter, and
     whatever the estimator and the controller recorded. Repeated batches follow one another, and
-    the signal ``batch`` counts them from 1.
+    the signal ``batch`` counts them from 1. NaN marks a row in which a signal has no sample. If
+    the plant's own output has such a gap, the scores over it are NaN too.
 
     Attributes
     ----------
@@ -141,8 +146,15 @@ class Run:
         return table
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `to_pandas` as UTF-8 CSV at full precision, whole or not at all."""
-        write_whole(path, self.to_pandas().to_csv(index=False, lineterminator="\n"))
+        """Write `to_pandas` as UTF-8 CSV at full precision, whole or not at all.
+
+        A missing sample is an empty cell. A name or a status that a spreadsheet would run as a
+        formula, such as ``=1+1`` or ``-dS/dt``, gets an apostrophe in front.
+        """
+        table = self.to_pandas().rename(columns=_inert)
+        for name in ("status", "fallback"):
+            table[name] = table[name].map({text: _inert(text) for text in table[name].unique()})
+        write_whole(path, table.to_csv(index=False, lineterminator="\n"))
 
     def plot(self, *names: str) -> Figure:
         """Draw the named signals, one panel each; by default the outputs and the inputs."""
@@ -160,3 +172,9 @@ class Run:
             solve_time=self.solve_time[rows],
             plans=tuple(compress(self.plans, rows)),
         )
+
+
+def _inert(text: str) -> str:
+    """The text for a cell of a CSV file. A carriage return would go unquoted, and end the row."""
+    text = re.sub(r"\r\n?", "\n", str(text))
+    return f"'{text}" if _FORMULA.match(text) else text

@@ -37,6 +37,11 @@
     return { x: twice(x).slice(1), y: twice(y).slice(0, -1) };
   }
 
+  // Bokeh takes a label with $$, \( or \[ for TeX, unless it is handed over as plain text.
+  function plain(text) {
+    return text ? new Bokeh.Models.PlainText({ text }) : "";
+  }
+
   function drawLegend(legend, panel) {
     legend.replaceChildren();
     for (const [, , style, colour, label] of panel.curves.filter((curve) => curve[4])) {
@@ -51,8 +56,8 @@
     const [bottom, top] = panel.ylim;
     plot.x_range.setv({ start: panel.xlim[0], end: panel.xlim[1] });
     plot.y_range.setv({ start: bottom, end: top });
-    named("xaxis").axis_label = xlabel;
-    named("yaxis").axis_label = panel.ylabel;
+    named("xaxis").axis_label = plain(xlabel);
+    named("yaxis").axis_label = plain(panel.ylabel);
 
     const [lower, upper] = panel.bounds;
     const strips = [[bottom, lower ?? bottom], [upper ?? top, top]].filter(([a, b]) => a < b);
@@ -70,7 +75,7 @@
       const renderer = named(`${points ? "points" : "line"} ${slot}`);
       renderer.glyph.setv(
         points
-          ? { fill_color: colour, size: x.length <= 40 ? 8 : 3.5 }
+          ? { fill_color: colour, size: y.filter(Number.isFinite).length <= 40 ? 8 : 3.5 }
           : { line_color: colour, ...STROKES[style] },
       );
       renderer.data_source.data = style === "stairs" ? asStairs(x, y) : { x, y };

@@ -61,6 +61,17 @@ def test_given_limits_and_logarithmic_axes_are_honoured(packed):
     np.testing.assert_allclose(np.log10(log["ylim"]), [-0.1, 2.1])
 
 
+def test_a_lone_sample_reaches_the_site_as_a_point_and_the_panels_stay_in_line(packed):
+    def view(height):
+        return [Panel([Curve(T, [height, np.nan, 1, 1, np.nan])]), Panel([Curve(T, T)])]
+
+    data = packed(view, height=[3, 4])
+    gappy, whole = data["scenes"][0]["panels"]
+    (*_, colour, _), (_, y, *looks) = gappy["curves"]
+    assert looks == ["points", colour, ""] and gappy["xlim"] == whole["xlim"]
+    assert np.frombuffer(base64.b64decode(data["arrays"][y]), "<f4").tolist() == [3]
+
+
 def test_a_failed_run_keeps_its_reason_even_as_the_start(packed):
     failed, _ = packed(line, slope=["infeasible", 1])["scenes"]
     assert failed == {"panels": [], "text": "This run failed: nothing <fits>. Relax a bound."}
@@ -107,6 +118,12 @@ def test_a_live_slider_redraws_and_shows_failures_and_bugs():
     assert "KeyError" in explorer.text.value and not explorer.picture.value
     slider.value = 1
     assert 'alt="A line."' in explorer.picture.value
+
+
+def test_a_live_slider_hands_its_label_over_with_no_tag_and_no_pair_of_dollars():
+    slider = LiveExplorer(line, {"slope": Slider([1, 2], label="<b>$ ($/h)")}, "a").sliders["slope"]
+    assert slider.description_allow_html
+    assert slider.description == "&lt;b&gt;<span>&#36;</span> (<span>&#36;</span>/h)"
 
 
 def test_a_live_view_that_is_broken_from_the_start_fails_its_cell():
