@@ -69,6 +69,8 @@ def _round(
                 error = result[1] if future.status == "error" else None
                 if error is not None and not isinstance(error, KilledWorker):
                     raise error
+                if isinstance(result, KeyboardInterrupt):
+                    raise result
                 future.release()
                 yield waiting.pop(future), None if error else result
                 staffed = time.monotonic()
@@ -105,8 +107,11 @@ class _Once:
         if client.get_metadata(self._mark, default=False):
             return None
         client.set_metadata(self._mark, True)
-        with parallel_config(backend="sequential"):  # The other cases fill the cluster already.
-            return self._call()
+        try:
+            with parallel_config(backend="sequential"):  # The other cases fill the cluster already.
+                return self._call()
+        except KeyboardInterrupt as interrupt:
+            return interrupt  # It is for the caller. Raised here, it would close the worker.
 
 
 @contextlib.contextmanager

@@ -168,7 +168,8 @@ def _attempt(task: _Task, parcel: bytes) -> bytes:
     from threadpoolctl import threadpool_limits
 
     function = _receive(task) if isinstance(task, bytes) else task
-    value, error = None, None
+    value: Any = None
+    error: Exception | None = None
     try:
         case = pickle.loads(parcel)
         # A sum shared among threads rounds differently with their number.

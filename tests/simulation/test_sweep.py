@@ -276,6 +276,13 @@ def test_ctrl_c_withdraws_the_cases_that_dask_has_not_begun(client, tmp_path):
     assert len(list(tmp_path.iterdir())) < 20
 
 
+def test_an_interrupt_in_a_case_reaches_the_caller_and_spares_the_dask_workers(client):
+    before = client.run(os.getpid)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(lambda: signal.default_int_handler(2, None), [{}])
+    assert client.run(os.getpid) == before
+
+
 def test_a_closed_client_is_an_error_that_keeps_the_finished_cases(client):
     with pytest.raises(RunError, match="client was closed") as caught:
         sweep(lambda n: time.sleep(0.3), {"n": range(40)}, on_outcome=lambda done: client.close())
