@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._errors import SettingsError
+from .._errors import SettingsError, warn
 from .._interfaces import Observation
 
 
@@ -15,6 +15,15 @@ def require_sizes(seen: Observation, name: str, inputs: int, outputs: int) -> No
         raise SettingsError(
             f"plant has {len(seen.previous_input)} input(s) and {len(seen.measurement)} "
             f"output(s), but {name} has {inputs} and {outputs}."
+        )
+
+
+def warn_of_time_base(system: Any) -> None:
+    """Warn of a python-control system with dynamics that may be continuous or discrete."""
+    if system.dt is None:
+        warn(
+            "system has dt=None, so it may be continuous or sampled, and is taken as continuous. "
+            "Give it dt=0 if that is right, or else its sample time."
         )
 
 

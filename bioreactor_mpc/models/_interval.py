@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
-from ._agreement import require_sample_time
+from ._agreement import require_sample_time, warn_of_time_base
 
 _MOST_UNCERTAIN = 14  # coefficients; each one doubles the number of vertices
 _LONGEST_DELAY = 500  # samples; each one is a state
@@ -62,6 +62,7 @@ class IntervalTransferFunction:
         _checks.choice("realisation", self.realisation, ("observable", "controllable"))
         for name in ("nominal", "minimal", "maximal"):
             self._coefficients(name, getattr(self, name))
+        warn_of_time_base(self.nominal)
         if _checks.non_negative("delay", self.delay) and self.nominal.isdtime(strict=True):
             raise SettingsError("delay of a discrete family belongs in its denominators.")
         first, second = self._ends()[:, 1, 0]

@@ -25,7 +25,7 @@ class LinearPlant:
     Parameters
     ----------
     system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
-        Continuous or discrete.
+        Continuous or discrete, with any number of inputs and outputs.
     sample_time : float
         That of the controllers which will run on it.
     operating_point : pair, optional

@@ -6,7 +6,7 @@ Outputs are sampled just before the input moves, so direct feedthrough acts one 
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,10 +14,11 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
-from ._agreement import require_sample_time
+from ._agreement import require_sample_time, warn_of_time_base
 from ._interval import IntervalTransferFunction
+from ._realisation import realised, without_copies
 
-#: A python-control transfer function or state space, or an `IntervalTransferFunction`.
+#: A python-control transfer function, transfer matrix or state space, or an `IntervalTransferFunction`.
 System: TypeAlias = Any
 
 
@@ -32,8 +33,9 @@ def sampled(system: System, sample_time: float) -> tuple[Array, Array, Array, Ar
         raise SettingsError(
             f"system must be a python-control transfer function or state space, not {system!r}."
         )
+    has_states = isinstance(system, control.StateSpace)
     try:
-        space = _state_space(system)
+        space = system if has_states else realised(system)
     except (ValueError, NotImplementedError) as error:
         raise SettingsError(f"system has no state-space form: {error}") from None
     for matrix in (space.A, space.B, space.C, space.D):
@@ -41,22 +43,25 @@ def sampled(system: System, sample_time: float) -> tuple[Array, Array, Array, Ar
     if space.isdtime(strict=True):
         require_sample_time(space, sample_time)
     elif space.nstates:
+        warn_of_time_base(space)
         space = space.sample(sample_time, method="zoh")
     A, B, C, D = (np.array(matrix, dtype=float) for matrix in (space.A, space.B, space.C, space.D))
-    return A, B, C, D
+    if has_states or system.issiso() or not len(A):
+        return A, B, C, D
+    return without_copies((A, B, C, D))
 
 
-def _state_space(system: Any) -> Any:
-    import control
-
-    if not (isinstance(system, control.TransferFunction) and system.issiso()):
-        return control.ss(system)
-    # SciPy drops leading coefficients below 1e-14, which in small units are real. Scaling by a
-    # power of two keeps them, and rounds nothing.
-    numerator, denominator = system.num[0][0], system.den[0][0]
-    unit = 2.0 ** min(math.frexp(numerator[0] / denominator[0])[1], 0)
-    space = control.ss(control.tf(numerator / unit, denominator, system.dt))
-    return control.ss(space.A, space.B, space.C * unit, space.D * unit, space.dt)
+def sampled_vertices(system: System | Sequence[System], sample_time: float) -> tuple[Array, ...]:
+    """The stacks of A, B, C and D, one layer for each corner of a family or system in a list."""
+    if isinstance(system, IntervalTransferFunction):
+        return system._sample(system._corners(), sample_time)
+    listed = system if isinstance(system, list | tuple) else [system]
+    each = [sampled(vertex, sample_time) for vertex in listed]
+    if len({(len(A), *D.shape) for A, _, _, D in each}) != 1:
+        raise SettingsError(
+            "system must list at least one vertex, all with the same states, inputs and outputs."
+        )
+    return tuple(np.array(stack) for stack in zip(*each, strict=True))
 
 
 def polynomials(system: System, sample_time: float) -> tuple[Array, Array]:
