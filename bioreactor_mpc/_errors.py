@@ -68,8 +68,7 @@ class SettingsWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `SettingsWarning` from the user's own line, however deep in the package it arose."""
     frame, level = inspect.currentframe(), 1
-    while frame and (
-        frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "dataclasses")
-    ):
+    inner = __package__, "dataclasses", "functools"
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SettingsWarning, stacklevel=level)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import SettingsError
-from .._interfaces import Move, Observation
+from .._interfaces import Move, Observation, require_samples
 from ._bounds import checked_move_bounds
 
 
@@ -66,6 +67,12 @@ class PI:
     def __post_init__(self) -> None:
         _checks.choice("anti_windup", self.anti_windup, (True, False))
         self.start()  # which checks every other setting
+        loops = np.size(self.gain)
+        limits = [_checks.bounds("", pair, loops) for pair in (self.input_bounds, self.move_bounds)]
+        if not (
+            np.isfinite(limits).any(axis=(0, 1)) & np.isfinite(self._integral_times(loops))
+        ).any():
+            _checks.idle(self, ["anti_windup"], "unless a loop has both an integral and a bound")
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
@@ -86,6 +93,11 @@ class PI:
                 self._check_plant(seen, outputs)
                 integral = held.copy()
             proportional = gain * (seen.reference - seen.measurement)[outputs]
+            if not math.isfinite(sum(proportional.tolist())):
+                paired = np.isin(np.arange(len(seen.measurement)), outputs)
+                require_samples(
+                    replace(seen, measurement=np.where(paired, seen.measurement, 0)), "PI"
+                )
             wanted = proportional + integral
             allowed = np.minimum(np.maximum(wanted, held + fall), held + rise)
             applied = np.minimum(np.maximum(allowed, lower), upper)

@@ -20,6 +20,8 @@ class TrimmedMedian:
 
     This is eq. 22 of Cueli and Bordons (2005). Dropping nothing gives a moving average, and
     dropping all but one sample gives the median. The batch is mirrored at its two ends.
+    Missing samples (NaN) are left out, and fewer are dropped in proportion. An empty window
+    gives NaN.
 
     Parameters
     ----------
@@ -57,7 +59,16 @@ class TrimmedMedian:
             values = _batch(batch)
             margins = [(self.half_width, self.half_width)] + [(0, 0)] * (values.ndim - 1)
             windows = sliding_window_view(np.pad(values, margins, "reflect"), width, axis=0)
-            return np.sort(windows)[..., self.drop_lowest : width - self.drop_highest].mean(axis=-1)
+            ranked = np.sort(windows)  # with NaN last
+            means = ranked[..., self.drop_lowest : width - self.drop_highest].mean(axis=-1)
+            gaps = np.isnan(ranked[..., -1])
+            there = np.isfinite(ranked[gaps]).sum(axis=-1, keepdims=True)
+            ranks = np.arange(width)
+            kept = ranks >= self.drop_lowest * there // width
+            kept &= ranks < there - self.drop_highest * there // width
+            with np.errstate(invalid="ignore"):
+                means[gaps] = ranked[gaps].sum(axis=-1, where=kept) / kept.sum(axis=-1)
+            return means
 
         return smooth
 
@@ -72,6 +83,10 @@ class EWMA:
     ----------
     weight : float
         The share of the newest batch, above 0 and at most 1 (no filtering).
+
+    Notes
+    -----
+    A missing sample (NaN) leaves the average where it was.
 
     Examples
     --------
@@ -92,7 +107,11 @@ class EWMA:
         def average(batch: ArrayLike) -> Array:
             nonlocal mean
             values = _batch(batch)
-            if mean is not None and mean.shape != values.shape:
+            if mean is not None and mean.shape == values.shape:
+                # A missing sample leaves the average as it is, and the first one there starts it.
+                np.copyto(values, mean, where=np.isnan(values))
+                np.copyto(mean, values, where=np.isnan(mean))
+            elif mean is not None:
                 raise SettingsError(
                     f"batch must keep the shape {mean.shape} of the first, not {values.shape}."
                 )
@@ -103,7 +122,12 @@ class EWMA:
 
 
 def _batch(batch: ArrayLike) -> Array:
-    values = _checks.array("batch", batch)
+    try:
+        values = np.array(batch, dtype=float)
+    except (TypeError, ValueError):
+        raise SettingsError(f"batch must hold numbers, not {batch!r}.") from None
+    if np.isinf(values).any():
+        raise SettingsError("batch must hold finite numbers, or NaN for no sample.")
     if values.ndim == 0 or len(values) == 0:
         raise SettingsError("batch must hold at least one row of samples.")
     return values

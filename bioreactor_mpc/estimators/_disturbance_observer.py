@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
 from .._checks import Array
-from .._errors import SettingsError
-from .._interfaces import Estimate, Observation
-from ..models import System, operating_values, require_sizes, sampled
+from .._interfaces import NO_SAMPLE, Estimate, Observation, sampled_outputs
+from ..models import System, in_natural_units, operating_values, require_sizes, sampled
+from ._observer_design import (
+    Matrices,
+    augmented,
+    disturbed,
+    kalman_gain,
+    parts,
+    placed_gain,
+    steady_covariance,
+)
+
+_UNKNOWN = 1e8  # the variance, against the noise's, of what no sample has shown yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,10 @@ class DisturbanceObserver:
     predicted output. It takes the plant to have been at rest before the first sample. The run
     records ``x1_hat``, ``x2_hat``, ... and ``p1_hat``, ..., all zero at the operating point.
 
+    It predicts through a missing sample, uses the outputs that are there, and records the fallback
+    ``"no-sample"``. A fixed gain can be unstable on sparse samples, so until a gap's effect has
+    faded the gain is that of the default Kalman filter, which allows for the gap.
+
     Parameters
     ----------
     system : control.TransferFunction, control.StateSpace or IntervalTransferFunction
@@ -34,7 +48,8 @@ class DisturbanceObserver:
         The time between measurements.
     disturbance : {"output", "input"}
         Whether a disturbance adds to each output or to each input. A plant that integrates
-        needs the second.
+        needs the second. Of more inputs than outputs, only the first that the outputs can
+        tell apart get one.
     poles : sequence of complex, optional
         The poles of the estimation error, one for each state and each disturbance. By default
         the gain is a Kalman filter's that trusts the model and puts errors down to p, so the
@@ -69,26 +84,20 @@ class DisturbanceObserver:
 
     def __post_init__(self) -> None:
         _checks.choice("disturbance", self.disturbance, ("output", "input"))
-        self._require_detectable()
         _ = self._point, self.gain
 
     @cached_property
     def matrices(self) -> tuple[Array, Array, Array, Array]:
         """A, B, C and D of the sampled model with the state ``[x, p]``."""
-        A, B, C, D = self._model
-        on_state, on_output = (B, D) if self.disturbance == "input" else (0 * C.T, np.eye(len(C)))
-        count = on_state.shape[1]
-        return (
-            np.block([[A, on_state], [np.zeros((count, len(A))), np.eye(count)]]),
-            np.pad(B, ((0, count), (0, 0))),
-            np.hstack([C, on_output]),
-            D,
-        )
+        return augmented(self._model, self.disturbance, self._natural[1])
 
     @cached_property
     def gain(self) -> Array:
         """The correction of ``[x, p]`` for a unit error in each predicted output."""
-        return self._kalman_gain() if self.poles is None else self._placed_gain()
+        model, _, x, y = self._natural
+        if self.poles is None:
+            return kalman_gain(self._covariances[1], model[2]) * x[:, None] / y
+        return placed_gain(model, self.poles) * x[:, None] / y
 
     def start(self) -> Callable[[Observation], Estimate]:
         """A fresh filter."""
@@ -100,15 +109,24 @@ class DisturbanceObserver:
         names = [f"x{n + 1}_hat" for n in range(states)]
         names += [f"p{n + 1}_hat" for n in range(len(A) - states)]
         state = np.zeros(len(A))
+        doubt: Array | None = None  # the next prediction's covariance, while a gap still tells
 
         def estimate(seen: Observation) -> Estimate:
-            nonlocal state
+            nonlocal state, doubt
+            complete = math.isfinite(sum(seen.measurement.tolist()))
             if seen.step == 0:
-                state = self._at_rest(seen)
-            else:
+                require_sizes(seen, "system", D.shape[1], D.shape[0])
+                state, doubt = self._at_rest(seen, sampled_outputs(seen))
+            elif complete and doubt is None:
                 known = np.concatenate([state, seen.previous_input, seen.measurement])
                 state = update @ (known - centre)
-            return Estimate(state=state, signals=dict(zip(names, state.tolist(), strict=True)))
+            else:
+                state, doubt = self._through_gap(seen, sampled_outputs(seen), state, doubt)
+            return Estimate(
+                state=state,
+                signals=dict(zip(names, state.tolist(), strict=True)),
+                fallback="" if complete else NO_SAMPLE,
+            )
 
         return estimate
 
@@ -121,92 +139,49 @@ class DisturbanceObserver:
         outputs, inputs = self._model[3].shape
         return operating_values(self.operating_point, inputs, outputs)
 
-    def _at_rest(self, seen: Observation) -> Array:
-        A, B, C, D = self.matrices
-        require_sizes(seen, "system", D.shape[1], D.shape[0])
+    @cached_property
+    def _natural(self) -> tuple[Matrices, list[int], Array, Array]:
+        """`matrices` in natural units, where p acts, and the units of [x, p] and of y."""
+        model, (x, u, y) = in_natural_units(self._model)
+        places = disturbed(model, self.disturbance)
+        p = (u if self.disturbance == "input" else y)[places]
+        return augmented(model, self.disturbance, places), places, np.append(x, p), y
+
+    @cached_property
+    def _covariances(self) -> tuple[Array, Array]:
+        return steady_covariance(self._natural[0], len(self._model[0]))
+
+    def _at_rest(self, seen: Observation, present: NDArray[np.bool_]) -> tuple[Array, Array | None]:
+        """The first estimate, with the least disturbance where a missing sample leaves it open."""
+        (_, B, _, D), (model, _, x_unit, y_unit) = self.matrices, self._natural
         u, y = seen.previous_input - self._point[0], seen.measurement - self._point[1]
-        balances = np.vstack([np.eye(len(A)) - A, C])
-        return np.linalg.lstsq(balances, np.concatenate([B @ u, y - D @ u]), rcond=None)[0]
+        forced, shown = B @ u / x_unit, (y - D @ u) / y_unit
+        A, _, C, _ = model
+        state, unknown = np.zeros(len(A)), np.zeros_like(A)
+        for x, outputs in parts(model):
+            there, own = outputs[present[outputs]], np.ix_(x, x)
+            balances = np.vstack([np.eye(len(x)) - A[own], C[np.ix_(there, x)]])
+            inverse = np.linalg.pinv(balances, 1e-14)
+            state[x] = inverse @ np.append(forced[x], shown[there])
+            if len(there) < len(outputs):
+                unknown[own] = free = np.eye(len(x)) - inverse @ balances
+                p = x >= len(self._model[0])
+                state[x] -= free @ np.linalg.pinv(free[p].round(12), 1e-9) @ state[x][p]
+        if present.all():
+            return state * x_unit, None
+        return state * x_unit, self._covariances[1] + _UNKNOWN * unknown @ unknown.T
 
-    def _require_detectable(self) -> None:
-        if _hides_lasting_mode(self._model[0], self._model[2]):
-            raise SettingsError(
-                "system is not detectable: a mode that does not die away never shows in the "
-                "outputs."
-            )
-        if _hides_lasting_mode(self.matrices[0], self.matrices[2]):
-            reason = {
-                "output": "the system integrates, so a constant on the output looks like its "
-                "own state. Pass disturbance='input'",
-                "input": "some constant on the inputs leaves the steady outputs unchanged. Pass "
-                "disturbance='output'",
-            }[self.disturbance]
-            raise SettingsError(f"disturbance={self.disturbance!r} is not detectable: {reason}.")
-
-    def _kalman_gain(self) -> Array:
-        from scipy.linalg import solve_discrete_are
-
-        A, B, C, D = self.matrices
-        # The noises are sized by their effect on the output, so that units do not matter.
-        response, columns, growth = D, B, np.abs(np.linalg.eigvals(A)).max()
-        for _ in range(len(A) + 10):
-            response, columns = response + C @ columns, A @ columns / growth
-        effect = np.linalg.norm(response, axis=0)
-        effect[effect == 0] = 1.0
-        drift = np.eye(len(A))[:, len(self._model[0]) :]
-        noise = np.hstack(
-            [1e-4 * B / effect, drift / (effect if self.disturbance == "input" else 1)]
-        )
-        try:
-            P = solve_discrete_are(A.T, C.T, noise @ noise.T, np.eye(len(C)))
-        except (np.linalg.LinAlgError, ValueError):
-            raise SettingsError("system has no default observer: give the poles.") from None
-        return np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
-
-    def _placed_gain(self) -> Array:
-        from scipy.signal import place_poles
-
-        A, _, C, _ = self.matrices
-        try:
-            poles = np.array(self.poles, dtype=complex)
-        except (TypeError, ValueError):
-            raise SettingsError(f"poles must hold numbers, not {self.poles!r}.") from None
-        if poles.shape != (len(A),) or not (np.abs(poles) < 1).all():
-            raise SettingsError(
-                f"poles of the observer must be {len(A)} numbers inside the unit circle, one for "
-                f"each state and each disturbance, not {self.poles!r}."
-            )
-        wanted = np.poly(poles)
-        # The correction uses the newest output, so the error follows A - L (C A).
-        if len(C) == 1:  # Ackermann's formula, which allows repeated poles
-            powers = np.array([np.linalg.matrix_power(A, n) for n in range(len(A) + 1)])
-            polynomial = np.tensordot(wanted.real[::-1], powers, axes=1)
-            gain = polynomial @ np.linalg.pinv((C @ powers[1:])[:, 0])[:, -1:]
-        else:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Convergence")  # of its robustness only
-                    gain = place_poles(A.T, (C @ A).T, poles).gain_matrix.T
-            except ValueError:
-                gain = np.zeros_like(C.T)
-        if not np.allclose(np.poly(A - gain @ C @ A), wanted, atol=1e-6):
-            raise SettingsError(
-                "poles of the observer cannot be placed: complex ones must come in pairs, and a "
-                "mode that the outputs do not show, or a dead time, cannot be moved. Leave them "
-                "out for the default."
-            )
-        return gain
-
-
-def _hides_lasting_mode(A: Array, C: Array) -> bool:
-    """Hautus's test: whether a mode on or outside the unit circle is unobservable."""
-    for pole in (1.0, *np.linalg.eigvals(A)):
-        if abs(pole) >= 1 - 1e-9:
-            test = np.vstack([pole * np.eye(len(A)) - A, C])
-            test[np.abs(test) < 1e-13] = 0.0
-            # Rows and columns are brought to one size, so that units do not decide the rank.
-            for axis in (0, 1):
-                test /= np.maximum(np.linalg.norm(test, axis=axis, keepdims=True), 1e-300)
-            if np.linalg.matrix_rank(test, tol=1e-9) < len(A):
-                return True
-    return False
+    def _through_gap(
+        self, seen: Observation, present: NDArray[np.bool_], state: Array, doubt: Array | None
+    ) -> tuple[Array, Array | None]:
+        """One step of the Kalman filter whose covariance follows the samples that there were."""
+        (A, B, C, D), u = self.matrices, seen.previous_input - self._point[0]
+        state = A @ state + B @ u
+        errors = seen.measurement - self._point[1] - C @ state - D @ u
+        ((A, _, C, _), _, x_unit, y_unit), (Q, steady) = self._natural, self._covariances
+        P, C = steady if doubt is None else doubt, C[present]
+        gain = kalman_gain(P, C)
+        keep = np.eye(len(A)) - gain @ C
+        P = A @ (keep @ P @ keep.T + gain @ gain.T) @ A.T + Q
+        faded = present.all() and np.abs(P - steady).max() < 1e-3 * np.abs(steady).max()
+        return state + x_unit * (gain @ (errors / y_unit)[present]), None if faded else P

@@ -53,12 +53,18 @@ class RecursiveLeastSquares:
         self.covariance: Array = self._ceiling * np.eye(self.coefficients.size)
 
     def update(self, regressor: ArrayLike, target: float) -> float:
-        """Take in one sample, and return the error with which it had been predicted."""
+        """Take in one sample, and return the error with which it had been predicted.
+
+        A sample that holds NaN is missing: it changes nothing, and its error is NaN.
+        """
         phi = np.asarray(regressor, dtype=float)
         if phi.shape != self.coefficients.shape:
             phi = _checks.vector("regressor", regressor, self.coefficients.size)
         error = float(target - phi @ self.coefficients)
         if not math.isfinite(error):
+            values = np.append(phi, target)
+            if np.isnan(values).any() and not np.isinf(values).any():
+                return math.nan
             raise SettingsError(f"regressor and target must be finite, not {phi} and {target}.")
         direction = self.covariance @ phi
         spread = self._forgetting + phi @ direction

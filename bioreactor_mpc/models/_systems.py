@@ -18,7 +18,7 @@ from ._agreement import require_sample_time, warn_of_time_base
 from ._interval import IntervalTransferFunction
 from ._realisation import realised, without_copies
 
-#: A python-control transfer function, transfer matrix or state space, or an `IntervalTransferFunction`.
+#: A python-control transfer function or matrix, a state space, or an `IntervalTransferFunction`.
 System: TypeAlias = Any
 
 

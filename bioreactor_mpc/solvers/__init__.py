@@ -7,6 +7,9 @@ from ._integrator import integrator as integrator
 from ._nlp import SOLVERS as SOLVERS
 from ._nlp import Program as Program
 from ._parametric_qp import ParametricQP as ParametricQP
+from ._qp import ROUNDING as ROUNDING
+from ._qp import conflict as conflict
+from ._qp import feasible as feasible
 from ._qp import ill_conditioned as ill_conditioned
 from ._qp import solve_qp as solve_qp
 from ._qp import solve_soft_qp as solve_soft_qp

@@ -3,30 +3,52 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
-from ._qp import QP, solve_soft_qp
+from .._errors import InfeasibleError
+from ._qp import QP, ROUNDING, conflict, solve_soft_qp
 
 
 class ParametricQP:
     """Minimises ``v' cost v`` over z, where v stacks the unknowns z and the parameters.
 
-    `bounds` holds a lower and an upper row, for z and then for ``rows @ v``. The last `soft` rows
-    may be softened. Building raises LinAlgError unless there is exactly one minimum.
+    `bounds` holds a lower and an upper row, for z and then for ``rows @ v``. For each of their
+    columns, `signals` numbers the signal, and `levels` is the value from which it is counted. Each
+    signal may have its own unit. The last `soft` rows may be softened. Building raises LinAlgError
+    unless there is exactly one minimum.
     """
 
-    def __init__(self, cost: Array, rows: Array, bounds: Array, *, soft: int) -> None:
+    def __init__(
+        self,
+        cost: Array,
+        rows: Array,
+        bounds: Array,
+        *,
+        signals: NDArray[np.intp],
+        levels: Array,
+        soft: int,
+    ) -> None:
         size = bounds.shape[1] - len(rows)
-        if not np.isfinite(cost).all() or not cost[:size, :size].any():
+        self._signals, self._levels = signals, np.abs(levels)
+        stiffness = _largest(cost.diagonal()[:size], signals[:size])
+        if not np.isfinite(cost).all() or not (stiffness > 0).all():
             raise np.linalg.LinAlgError("The cost is not finite, or is flat.")
-        cost = cost / cost.diagonal()[:size].max()
-        self._H, self._F = np.ascontiguousarray(cost[:size, :size]), cost[:size, size:]
+        # From here on, the stiffest unknown of each signal has curvature 1.
+        self._unit = stiffness**-0.5
+        self._H = cost[:size, :size] * self._unit * self._unit[:, None]
+        self._F = cost[:size, size:] * self._unit[:, None]
         if np.linalg.eigvalsh(self._H)[0] < 1e-13:
             raise np.linalg.LinAlgError("The cost is flat in some direction.")
-        self._A = np.ascontiguousarray(rows[:, :size])
+        self._A = rows[:, :size] * self._unit
+        effects = _largest(np.abs(self._A).max(axis=1), signals[size:])
+        self._A[np.abs(self._A) < 1e-14 * effects[:, None]] = 0.0
+        # The unit of a soft signal's excess is the largest effect that an unknown has on it.
+        self._excess = np.where(effects > 0, effects, 1.0)[len(rows) - soft :]
+        self._room = np.pad(ROUNDING * ~self._A.any(axis=1), (size, 0))
         self._shift = np.pad(rows[:, size:], ((size, 0), (0, 0)))
-        self._lower, self._upper = bounds
-        self._soft, self._qp = soft, QP(self._H, self._A)
+        self._lower, self._upper = bounds / np.append(self._unit, np.ones(len(rows)))
+        self._qp = QP(self._H, self._A)
         best = -np.linalg.solve(self._H, self._F)
         self._unconstrained = np.vstack([best, self._A @ best]) + self._shift
 
@@ -35,16 +57,33 @@ class ParametricQP:
         # A convex problem's free minimum is its answer whenever it meets the bounds.
         values = self._unconstrained @ parameters
         if ((self._lower <= values) & (values <= self._upper)).all():
-            return values[: len(self._H)]
-        shift = self._shift @ parameters
-        return self._qp.solve(self._F @ parameters, self._lower - shift, self._upper - shift)
+            return values[: len(self._H)] * self._unit
+        f, shift = self._F @ parameters, self._shift @ parameters
+        try:
+            return self._qp.solve(f, self._lower - shift, self._upper - shift) * self._unit
+        except InfeasibleError:
+            return self._qp.solve(f, *self._lenient(parameters)) * self._unit
 
     def soften(self, parameters: Array) -> Array:
         """The z for which the soft rows may leave their bounds, at a high price."""
-        # The stiffest variable has curvature 1, so the unit is the largest effect on a soft row.
-        unit = np.abs(self._A[len(self._A) - self._soft :]).max(initial=0.0) or 1.0
-        shift = self._shift @ parameters
+        f, shift = self._F @ parameters, self._shift @ parameters
         bounds = self._lower - shift, self._upper - shift
-        return solve_soft_qp(
-            self._H, self._F @ parameters, self._A, *bounds, soft=self._soft, unit=unit
-        )
+        z = solve_soft_qp(self._H, f, self._A, *bounds, soft=len(self._excess), unit=self._excess)
+        return z * self._unit
+
+    def conflict(self, parameters: Array) -> list[tuple[int, int]]:
+        """The signals and sides whose bounds cannot be met together."""
+        return conflict(self._A, *self._lenient(parameters), self._signals)
+
+    def _lenient(self, parameters: Array) -> tuple[Array, Array]:
+        """The bounds with room for rounding, in the rows that no unknown reaches."""
+        sizes = np.abs(self._shift) @ np.abs(parameters) + self._levels
+        shift, room = self._shift @ parameters, self._room * _largest(sizes, self._signals)
+        return self._lower - shift - room, self._upper - shift + room
+
+
+def _largest(values: Array, signals: NDArray[np.intp]) -> Array:
+    """For each value, the largest that belongs to the same signal."""
+    largest = np.zeros(signals.max(initial=0) + 1)
+    np.fmax.at(largest, signals, values)
+    return largest[signals]

@@ -6,11 +6,12 @@ import math
 
 import daqp
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import InfeasibleError, SolverError
 
-_INFEASIBLE = -1
+_INFEASIBLE, _EXACT, _INEXACT = -1, 1, 4  # DAQP's exit flags
 _REASONS = {
     -2: "it cycled",
     -3: "the problem is unbounded",
@@ -20,6 +21,7 @@ _REASONS = {
 }
 UNBOUNDED = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-6
+ROUNDING = 1e-8  # the share of a signal's size by which it may miss a bound in the dead time
 _SOFT_WEIGHT = 1e4  # the price of a squared unit beyond a softened bound
 _ADVICE = "Raise the weight on the moves, or shorten the horizon if the model is unstable."
 
@@ -60,7 +62,7 @@ class QP:
             raise _infeasible() if (lower > upper).any() else _not_finite()
         f, lower, upper = f * self._scale, lower / self._units, upper / self._units
         if len(self._idle):
-            if max(lower[self._idle].max(), -upper[self._idle].min()) > 1e-9:
+            if max(lower[self._idle].max(), -upper[self._idle].min()) > 0:
                 raise _infeasible()
             lower[self._idle], upper[self._idle] = -np.inf, np.inf
         # Either the slope or a bound that excludes zero sets the size of the answer.
@@ -81,12 +83,18 @@ class QP:
             if self._excess(np.clip(0.0, lower[:count], upper[:count]), lower, upper) > 0:
                 raise _infeasible()
             raise ill_conditioned()
-        if flag != 1:
+        if flag not in (_EXACT, _INEXACT):
             reason = _REASONS.get(flag, f"flag {flag}")
             raise SolverError(f"the QP solver failed: {reason}.", _ADVICE)
         excess, curvature = self._excess(x, lower, upper), H @ x
         gradient = curvature + f + info["lam"] @ self._signals
         slope = np.abs(gradient).max() / (1 + np.abs(curvature).max())
+        if flag == _INEXACT:
+            # A multiplier may only push back from a bound that the answer touches.
+            values = self._signals @ x
+            room = np.where(info["lam"] > 0, upper - values, values - lower) / (1 + np.abs(values))
+            idle = np.where(room > _TOLERANCE, info["lam"], 0.0)
+            slope = max(slope, np.abs(idle).max() / (1 + np.abs(curvature).max()))
         if not (excess <= _TOLERANCE and slope <= _TOLERANCE):
             raise SolverError(
                 f"the QP solver's answer fails its check (constraints off by "
@@ -106,7 +114,14 @@ def solve_qp(H: Array, f: Array, A: Array, lower: Array, upper: Array) -> Array:
 
 
 def solve_soft_qp(
-    H: Array, f: Array, A: Array, lower: Array, upper: Array, *, soft: int, unit: float = 1.0
+    H: Array,
+    f: Array,
+    A: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    soft: int,
+    unit: float | Array = 1.0,
 ) -> Array:
     """The same, where the last `soft` rows may leave their bounds at a high price for a `unit`."""
     size = len(H)
@@ -123,6 +138,38 @@ def solve_soft_qp(
     except InfeasibleError:
         # Callers soften only when the other rows can be met, so wider bounds would be no cure.
         raise ill_conditioned() from None
+
+
+def feasible(A: Array, lower: Array, upper: Array) -> bool:
+    """Whether the bounds of a `QP` may be met. Its variables should be of one size."""
+    size = A.shape[1]
+    try:
+        solve_qp(np.eye(size), np.zeros(size), A, lower, upper)
+    except SolverError as error:
+        return not isinstance(error, InfeasibleError)
+    return True
+
+
+def conflict(
+    A: Array, lower: Array, upper: Array, signals: NDArray[np.intp]
+) -> list[tuple[int, int]]:
+    """Bounds that cannot be met together, though without any one of them the rest can.
+
+    `signals` numbers the signal behind each variable and row, and low numbers are let off first.
+    Each bound is a signal and a side, 0 for the lower. The list is empty if all can be met.
+    """
+    bounds, needed = np.array([lower, upper]), []
+    if feasible(A, *bounds):
+        return []
+    for signal in np.unique(signals).tolist():
+        for side, far in enumerate((-np.inf, np.inf)):
+            without = bounds.copy()
+            without[side, signals == signal] = far
+            if (without != bounds).any() and feasible(A, *without):
+                needed.append((signal, side))
+            else:
+                bounds = without
+    return needed
 
 
 def ill_conditioned() -> SolverError:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from bioreactor_mpc import InfeasibleError, SettingsError, SolverError, simulate, steps
+from bioreactor_mpc import InfeasibleError, Observation, SettingsError, SolverError, simulate, steps
 from bioreactor_mpc.controllers import GPC
 from bioreactor_mpc.controllers.linear._carima import predictor
 from bioreactor_mpc.controllers.linear._move_planner import MovePlanner
@@ -63,7 +63,8 @@ def test_the_plan_equals_the_cvxpy_form(target, previous, active, ceiling):
         move_bounds=(-0.4, 0.4),
         output_bounds=(-1, ceiling),
     )
-    ours = MovePlanner(settings, 2, 0.1).move(G, free, np.full(10, target), previous, False).input
+    seen = Observation(measurement=free[:1], previous_input=np.array([previous]))
+    ours = MovePlanner(settings, 2, 0.1).move(G, free, np.full(10, target), previous, seen).input
     assert ours == pytest.approx(u.value[0], abs=1e-6)
     if ceiling == 5 and active != "none":
         assert ours == pytest.approx({"rate": 0.4, "input": 1.0}[active])

@@ -135,8 +135,12 @@ def test_output_bounds_out_of_reach_are_an_error_or_softened():
 
 
 def test_an_input_that_cannot_return_to_its_bounds_is_named():
-    mpc = lag_mpc(input_bounds=(0, 1), move_bounds=(-0.1, 0.1), fallback="soften")
-    with pytest.raises(InfeasibleError, match="further outside input_bounds"):
+    mpc = lag_mpc(
+        input_bounds=(0, 1), move_bounds=(-0.1, 0.1), output_bounds=(0, 9), fallback="soften"
+    )
+    with pytest.raises(
+        InfeasibleError, match=r"u lies further outside .* at 2, .* upper bound is 1"
+    ):
         loop(mpc, reference=1, initial_input=2)
 
 

@@ -50,7 +50,7 @@ def test_ewma_equals_pandas_and_keeps_its_own_copy():
         (lambda: trimmed(1, 2, 1), "leave at least one"),
         (lambda: trimmed(-1, 0, 0), "half_width"),
         (lambda: trimmed(1, 0, 0)([]), "at least one row"),
-        (lambda: trimmed(1, 0, 0)([1, np.nan]), "finite"),
+        (lambda: trimmed(1, 0, 0)([1, np.inf]), "finite"),
         (lambda: EWMA(weight=0), "weight"),
         (lambda: list(map(EWMA(weight=1).start(), ([1, 2], [1]))), "shape"),
     ],

@@ -33,7 +33,7 @@ def test_no_wind_up_over_100000_unexcited_steps_and_it_still_learns():
 
 def test_a_bad_sample_is_refused_and_loses_nothing():
     fit = RecursiveLeastSquares([1, 2], initial_covariance=1, forgetting=1)
-    for regressor, target in (([1, np.nan], 0), ([1, 1], np.inf), ([1, 2, 3], 0)):
+    for regressor, target in (([1, np.inf], np.nan), ([1, 1], np.inf), ([1, 2, 3], 0)):
         with pytest.raises(SettingsError, match="regressor"):
             fit.update(regressor, target)
     assert fit.coefficients.tolist() == [1, 2]

@@ -68,3 +68,23 @@ def test_a_soft_row_gives_way_and_a_hard_bound_does_not():
     H, f, A, _, _ = BOX
     lower, upper = np.array([0.0, 0, 3]), np.array([1.0, 1, 4])
     assert solve_soft_qp(H, f, A, lower, upper, soft=1) == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    ("answer", "multipliers", "right"),
+    [
+        ([1.0, 0.0], [2.0, 0.0, 0.0], True),
+        ([0.5, 0.0], [2.5, 0.0, 0.0], False),  # held back by a bound that it does not touch
+        ([-1.0, 0.0], [4.0, 0.0, 0.0], False),  # pulled onto the wrong bound
+        ([3.0, 0.0], [0.0, 0.0, 0.0], False),
+    ],
+)
+def test_an_inexact_answer_is_judged_on_its_merits(monkeypatch, answer, multipliers, right):
+    # The solver is handed the problem divided by 3, its slope.
+    reply = (np.divide(answer, 3), 0.0, 4, {"lam": np.divide(multipliers, 3)})
+    monkeypatch.setattr(daqp, "solve", lambda *args, **options: reply)
+    if right:
+        assert solve_qp(*BOX) == pytest.approx([1, 0])
+    else:
+        with pytest.raises(SolverError, match="fails its check"):
+            solve_qp(*BOX)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._errors import SolverError
-from ..._interfaces import Observation, Plan, all_references, single
+from ..._interfaces import Observation, Plan, all_references, require_samples, single
 from ...solvers import solve_qp
 
 
@@ -24,6 +25,13 @@ def batch_reference(seen: Observation, controller: str) -> Array:
     """The reference at each sample of the batch, for a plant with one input and one output."""
     single(seen, controller)
     return all_references(seen)[:, 0]
+
+
+def sample(seen: Observation, controller: str) -> float:
+    """The measurement, for a controller that needs every one."""
+    if not math.isfinite(value := seen.measurement.item()):
+        require_samples(seen, controller, "Fill the gap, or use BMPC, which predicts through it.")
+    return value
 
 
 def held(values: Array, extra: int) -> Array:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import DivergenceError, SettingsError
-from ..._interfaces import Move, Observation, all_references
+from ..._interfaces import NO_SAMPLE, Move, Observation, all_references, sampled_outputs
 from ...estimators import BatchErrors
 from .._bounds import scalar_bounds
 from ._batches import batch_reference, held, input_costs, plan_in_batch, solve_plans, within_bounds
@@ -28,7 +28,8 @@ class BMPC:
     white noise. The first two wander along time as random walks. Each measurement corrects the
     estimate of the errors still to come, and each finished batch corrects the part that returns.
     The cost is that of `INMPC`, on a linear model with one input and one output. The first batch
-    holds the initial input.
+    holds the initial input. A missing sample corrects nothing, and is recorded as the fallback
+    ``"no-sample"``.
 
     Parameters
     ----------
@@ -120,17 +121,20 @@ class _Law:
         t, horizon = seen.step, self._settings.horizon
         if t == 0:
             self._begin_batch(batch_reference(seen, "BMPC"), seen.previous_input[0])
-        self._outputs[t] = output = self._transformed(seen.measurement[0])
+        present = math.isfinite(seen.measurement[0]) or sampled_outputs(seen).all()
+        self._outputs[t] = output = self._transformed(seen.measurement[0]) if present else np.nan
+        fallback = "" if present else NO_SAMPLE
         if self._batches == 1:
-            return Move(self._inputs[t])
+            return Move(self._inputs[t], fallback=fallback)
         errors, last = self._errors[t:], self._inputs[t]
-        corrections = self._gains[t] * (self._reference[t] - output - errors[0])
-        errors[: len(corrections)] += corrections[: len(errors)]
-        errors[len(corrections) :] += corrections[-1]
+        if present:
+            corrections = self._gains[t] * (self._reference[t] - output - errors[0])
+            errors[: len(corrections)] += corrections[: len(errors)]
+            errors[len(corrections) :] += corrections[-1]
         plan = self._from_errors @ errors[1 : 1 + horizon] + self._from_inputs[t]
         plan += self._from_previous * seen.previous_input[0]
         inputs, status = within_bounds(plan, self._hessian, *self._bounds)
-        move = Move(inputs[0], status=status)
+        move = Move(inputs[0], status=status, fallback=fallback)
         if seen.keep_plan:
             change = inputs - held(self._last_inputs, horizon)[t : t + horizon]
             left = (
@@ -158,7 +162,7 @@ class _Law:
         """The outputs behind transformed values, from a table around those seen; NaN beyond it."""
         if self._settings.transform is None:
             return values
-        near = np.append(all_references(seen), seen.measurement)
+        near = np.append(all_references(seen), seen.measurement[sampled_outputs(seen)])
         margin = max(np.ptp(near), 0.1 * np.abs(near).max()) or 1.0
         outputs = np.linspace(near.min() - margin, near.max() + margin, 1000)
         with np.errstate(all="ignore"):
@@ -201,6 +205,9 @@ class _Law:
         # What the finished batch's changes of input did to the error is known, so it needs no gain.
         self._returning -= np.convolve(self._pulse, self._inputs - self._last_inputs)[:samples]
         surprise = self._reference - self._outputs - self._returning
+        # A random walk from zero is best guessed on the straight line between its known points.
+        gaps, there = np.flatnonzero(np.isnan(surprise)), np.flatnonzero(~np.isnan(surprise))
+        surprise[gaps] = np.interp(gaps, np.append(-1, there), np.append(0.0, surprise[there]))
         self._returning += errors.lesson(self._batches - 1, surprise)
         self._last_inputs = self._inputs.copy()
         self._errors: Array = held(self._returning, horizon)

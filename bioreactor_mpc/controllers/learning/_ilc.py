@@ -11,7 +11,7 @@ from ... import _checks
 from ..._checks import Bounds
 from ..._interfaces import Move, Observation
 from .._bounds import scalar_bounds
-from ._batches import batch_reference, held
+from ._batches import batch_reference, held, sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class ILC:
                     delay = min(self.delay, len(reference))
                     inputs += self.gain * held(reference - outputs, delay)[delay:]
                 inputs = inputs.clip(lower, upper)
-            outputs[seen.step] = seen.measurement[0]
+            outputs[seen.step] = sample(seen, "ILC")
             return Move(inputs[seen.step])
 
         return law

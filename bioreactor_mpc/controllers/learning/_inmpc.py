@@ -19,6 +19,7 @@ from ._batches import (
     held,
     input_costs,
     plan_in_batch,
+    sample,
     solve_plans,
     within_bounds,
 )
@@ -130,7 +131,7 @@ class _Law:
             self._begin_batch(batch_reference(seen, "INMPC"), len(seen.estimate.state))
         known = self._known[seen.step]
         known[:-3] = seen.estimate.state
-        known[-3] = seen.measurement.item()
+        known[-3] = sample(seen, "INMPC")
         known[-2] = seen.previous_input.item()
         if self._batches == 1:
             move = Move(min(max(known[-2], self._bounds[0]), self._bounds[1]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
-from ..._interfaces import Move, Observation, single
+from ..._interfaces import Move, Observation, require_samples, single
 from ...models import System, polynomials
 from ._carima import Predictor, predictor, remember
 from ._move_planner import MovePlanner
@@ -79,13 +80,15 @@ class GPC(Bounded):
         def law(seen: Observation) -> Move:
             nonlocal before
             y, u = single(seen, "GPC")
+            if not math.isfinite(y):
+                require_samples(seen, "GPC")
             if seen.step == 0:
                 outputs[:], moves[:], before = y / T.sum(), 0.0, u
             remember(outputs, y - T[1:] @ outputs[: len(T) - 1])
             remember(moves, u - before - T[1:] @ moves[: len(T) - 1])
             before = u
             reference = seen.preview(self.horizon)[:, 0] if self.preview else seen.reference
-            return planner.move(G, F @ outputs + H @ moves, reference, u, seen.keep_plan)
+            return planner.move(G, F @ outputs + H @ moves, reference, u, seen)
 
         return law
 

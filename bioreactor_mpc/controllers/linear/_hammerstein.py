@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -9,9 +10,10 @@ from typing import Any, Literal, Protocol, cast, runtime_checkable
 
 import numpy as np
 
+from ... import _checks
 from ..._checks import Bounds
-from ..._errors import DivergenceError, InfeasibleError, SettingsError
-from ..._interfaces import Move, Observation, all_references, single
+from ..._errors import DivergenceError, InfeasibleError, SettingsError, warn
+from ..._interfaces import Move, Observation, all_references, require_samples, single
 from ...estimators import RecursiveLeastSquares
 from ...models import System, polynomials
 from .._bounds import scalar_bounds
@@ -108,6 +110,15 @@ class HammersteinMPC(Bounded):
         if not isinstance(self.static_map, StaticMap):
             raise SettingsError("static_map must be callable, and have `inverse` and `reach`.")
         self.start()  # Building a law checks every other setting.
+        if self.forgetting is None:
+            _checks.idle(
+                self, ["initial_covariance"], "with forgetting=None, which fixes the model"
+            )
+        (lower, upper), (low, high) = (
+            scalar_bounds(name, getattr(self, name)) for name in ("input_bounds", "saturation")
+        )
+        if np.isfinite([low, high]).any() and low <= lower and upper <= high:
+            warn("saturation has no effect, because input_bounds keep the input within it.")
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
@@ -118,46 +129,58 @@ class HammersteinMPC(Bounded):
         A, B = polynomials(self.system, self.sample_time)
         return A.tolist(), B.tolist()
 
+    @cached_property
+    def _planner(self) -> MovePlanner:
+        bounds = self._mapped("input_bounds", self.input_bounds)
+        return MovePlanner(self, 1.0, self.move_weight, self.fallback, bounds)
+
     def _mapped(self, name: str, limits: Bounds | None) -> tuple[float, float]:
-        """Limits of the input as limits of v; an open side stays open."""
+        """The values of v at the input's lower and upper limit; an open side stays open."""
         lower, upper = scalar_bounds(name, limits)
         if not np.isfinite([lower, upper]).any():
             return lower, upper
-        inside = lower if np.isfinite(lower) else upper
         try:
-            sign = 1.0 if self.static_map(inside + 1.0) > self.static_map(inside) else -1.0
-            ends = [self.static_map(u) if np.isfinite(u) else sign * u for u in (lower, upper)]
+            if np.isfinite([lower, upper]).all():
+                return float(self.static_map(lower)), float(self.static_map(upper))
+            u = lower if np.isfinite(lower) else upper
+            v = float(self.static_map(u))
+            # Whether the map rises is seen at a second v within its reach, whatever the units.
+            far = max(self.static_map.reach, key=lambda end: abs(end - v)) - v
+            step = far / 2 if np.isfinite(far) else math.copysign(abs(v) / 2 or 1.0, far)
+            rising = (self.static_map.inverse(v + step) > u) == (step > 0)
         except SettingsError as error:
             raise SettingsError(f"{name} lies outside the static map: {error}") from None
-        return float(min(ends)), float(max(ends))
+        sign = 1.0 if rising else -1.0
+        return (v, sign * upper) if np.isfinite(lower) else (sign * lower, v)
 
 
 class _Law:
     def __init__(self, settings: HammersteinMPC) -> None:
         A, B = settings._polynomials
         self._settings = settings
-        self._order = len(A) - 1
+        self._order, self._effect = len(A) - 1, max(map(abs, B))
         self._fit = RecursiveLeastSquares(
             [*A[1:], *B],
             initial_covariance=settings.initial_covariance,
             forgetting=1.0 if settings.forgetting is None else settings.forgetting,
         )
         self._names = [f"a{i}" for i in range(1, len(A))] + [f"b{i}" for i in range(len(B))]
-        self._bounds = settings._mapped("input_bounds", settings.input_bounds)
-        self._saturation = settings._mapped("saturation", settings.saturation)
+        self._planner = settings._planner
+        self._saturation = sorted(settings._mapped("saturation", settings.saturation))
         self._input_limits = [
             scalar_bounds(name, getattr(settings, name)) for name in ("input_bounds", "saturation")
         ]
-        self._planner = MovePlanner(
-            settings, 1.0, settings.move_weight, settings.fallback, self._bounds
-        )
+        self._size = 0.0  # of the output so far
         # Histories run backwards in time: the plant's outputs, the model's, and v.
         self._plant, self._model, self._v = np.zeros(len(A) - 1), np.zeros(len(A)), np.zeros(len(B))
 
     def __call__(self, seen: Observation) -> Move:
         settings, order = self._settings, self._order
         y, u = single(seen, "HammersteinMPC")
+        if not math.isfinite(y):
+            require_samples(seen, "HammersteinMPC")
         previous = float(settings.static_map(u))
+        self._size = max(self._size, abs(y), abs(previous * self._effect))
         if seen.step == 0:
             self._require_reachable(seen)
             self._plant[:], self._model[:], self._v[:], residual = y, y, previous, 0.0
@@ -169,7 +192,7 @@ class _Law:
         model = float(self._model[0])
         free = F @ self._model + H @ (self._v[:-1] - self._v[1:]) + (y - model)
         reference = seen.preview(settings.horizon)[:, 0] if settings.preview else seen.reference
-        move = self._planner.move(G, free, reference, previous, seen.keep_plan)
+        move = self._planner.move(G, free, reference, previous, seen)
         planned = cast(float, move.input)
         v = min(max(planned, self._saturation[0]), self._saturation[1])
         if v != planned:
@@ -179,7 +202,7 @@ class _Law:
             zip(self._names, coefficients, strict=True), v=v, model=model, residual=residual
         )
         if move.plan is not None:
-            ahead = np.clip(move.plan.inputs, *self._saturation)
+            ahead = np.clip(move.plan.inputs, self._saturation[0], self._saturation[1])
             move.plan.inputs = [self._inverse(value) for value in ahead]
         return move
 
@@ -193,7 +216,7 @@ class _Law:
             residual = self._fit.update(regressor, y)
         model = float(np.concatenate([-self._model[:-1], self._v]) @ self._fit.coefficients)
         # Beyond this size, rounding alone spoils the gap between plant and model.
-        if not abs(model) < 1e9 * (1 + abs(y)):
+        if not abs(model) <= 1e9 * self._size:
             raise DivergenceError(
                 "the model that runs beside the plant has become unstable.",
                 "Lower initial_covariance, or bring forgetting closer to 1.",

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from ... import _checks
 from ..._checks import Array, Bounds
-from ..._errors import InfeasibleError, SettingsError
-from ..._interfaces import Move, Observation, Plan
+from ..._errors import InfeasibleError, SettingsError, warn
+from ..._interfaces import Move, Observation, Plan, input_name, output_name
 from ...estimators import DisturbanceObserver
 from ...models import System
 from ...solvers import ParametricQP
-from .._bounds import checked_move_bounds, require_softening
+from .._bounds import Limited, checked_move_bounds, infeasible, require_return
 from .._fallbacks import allowed_fallbacks, also
 from .._reach import NEAREST, Reach, frame
 from ._settings import Bounded
@@ -28,7 +28,8 @@ class OffsetFreeMPC(Bounded):
     """Linear MPC with a disturbance observer, for any number of inputs and outputs.
 
     It minimises the weighted squares of the predicted errors and of the moves (eqs. 2-9 of Mojto
-    et al., 2021). The observer is built in, so `simulate` needs no estimator.
+    et al., 2021). The observer is built in, so `simulate` needs no estimator. It predicts
+    through a missing sample, which is recorded as the fallback ``"no-sample"``.
 
     Parameters
     ----------
@@ -51,7 +52,8 @@ class OffsetFreeMPC(Bounded):
     fallback : str or tuple of str, optional
         With ``"soften"``, bounds on outputs and states that cannot be met become a penalty. With
         ``"nearest-reachable"``, a reference that no steady state within the bounds has met for
-        ten samples gives way to the nearest that one does. Otherwise each is an error.
+        ten samples gives way to the nearest that one does, by `output_weight`; while the estimated
+        disturbance still moves, that verdict waits. Otherwise each is an error.
 
     Examples
     --------
@@ -78,8 +80,10 @@ class OffsetFreeMPC(Bounded):
     fallback: str | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        allowed_fallbacks(self.fallback, "soften", NEAREST)
+        allowed = allowed_fallbacks(self.fallback, "soften", NEAREST)
         _ = self._problem
+        if "soften" in allowed and not np.isfinite(np.hstack(self._bounds[2:])).any():
+            warn('fallback="soften" has no effect without output_bounds or state_bounds.')
 
     @cached_property
     def observer(self) -> DisturbanceObserver:
@@ -99,18 +103,23 @@ class OffsetFreeMPC(Bounded):
         allowed = allowed_fallbacks(self.fallback, "soften", NEAREST)
         inputs, moves, outputs, states = self._bounds
         steady = np.hstack([states, inputs - u0, outputs - y0])
-        reach = Reach(self.observer, *steady, settle=NEAREST in allowed)
-        limited = self.move_bounds is not None
-        soft = [n for n in ("output_bounds", "state_bounds") if getattr(self, n) is not None]
+        weight = _checks.weight("output_weight", self.output_weight, len(y0))
+        reach = Reach(self.observer, steady[0], steady[1], settle=NEAREST in allowed, weight=weight)
+        limited, softens = self.move_bounds is not None, "soften" in allowed
 
         def law(seen: Observation) -> Move:
             estimate, previous = observe(seen), seen.previous_input
-            target, fallback = reach.target(estimate.state, seen.reference - y0)
+            target, fallback = reach.target(estimate.state, seen.reference - y0, seen)
+            if estimate.fallback:
+                fallback = also(fallback, estimate.fallback)
             known = np.concatenate([estimate.state, previous - u0, target])
             try:
                 plan = solve(known)
             except InfeasibleError:
-                require_softening(previous, inputs, moves, soft, "soften" in allowed)
+                require_return(previous, inputs, moves, seen)
+                if not softens:
+                    signals = self._limited(seen, estimate.state)
+                    raise infeasible(self._problem.conflict(known), signals) from None
                 plan = self._problem.soften(known)
                 fallback = also(fallback, "soften")
             # The solver meets its bounds up to rounding; an actuator should see them met exactly.
@@ -124,6 +133,22 @@ class OffsetFreeMPC(Bounded):
             )
 
         return law
+
+    def _limited(self, seen: Observation, state: Array) -> list[Limited]:
+        """The signals in the order of `_bounds`."""
+        inputs = [input_name(seen, index) for index in range(len(seen.previous_input))]
+        outputs = [output_name(seen, index) for index in range(len(seen.measurement))]
+        kinds = (
+            ("input_bounds", inputs, seen.previous_input),
+            ("move_bounds", [f"the move of {name}" for name in inputs], np.zeros(len(inputs))),
+            ("output_bounds", outputs, seen.measurement),
+            ("state_bounds", [f"x{index + 1}" for index in range(len(state))], state),
+        )
+        return [
+            Limited(setting, *signal)
+            for (setting, names, values), bounds in zip(kinds, self._bounds, strict=True)
+            for signal in zip(names, bounds.T, values, strict=False)
+        ]
 
     def _expected(self, state: Array, planned: Array) -> Plan:
         (A, B, C, D), (_, u0, y0) = self.observer.matrices, frame(self.observer)
@@ -153,7 +178,7 @@ class OffsetFreeMPC(Bounded):
         (A, B, C, D), (_, u0, y0) = self.observer.matrices, frame(self.observer)
         Q = _checks.weight("output_weight", self.output_weight, len(y0))
         R = _checks.weight("move_weight", self.move_weight, len(u0))
-        inputs, moves, outputs, states = self._bounds
+        states = self._bounds[3]
 
         # Every signal is a matrix that multiplies the stacked unknowns and parameters.
         ends = np.cumsum([planned * len(u0), len(A), len(u0), len(y0)])
@@ -172,17 +197,24 @@ class OffsetFreeMPC(Bounded):
         self._require_effect(errors[..., : ends[0]])
         cost += np.tensordot(changes, R @ changes, ([0, 1], [0, 1]))
 
-        rows, limits = [], []
-        for signal, bounds in ((changes, moves), (ys, outputs - y0), (xs, states)):
-            finite = np.isfinite(bounds).any(axis=0)
-            rows.append(np.array(signal)[:, finite].reshape(-1, ends[-1]))
-            limits.append(np.tile(bounds[:, finite], len(signal)))
+        # For the inputs, the moves, the outputs and the states: the rows, and what bounds them.
+        levels = np.concatenate([u0, 0 * u0, y0, np.zeros(states.shape[1])])
+        bounds, rows, signals, first = np.hstack(self._bounds) - levels, [], [], 0
+        for values in map(np.array, (plan, changes, ys, xs)):
+            own = first + np.arange(values.shape[1])
+            kept = np.isfinite(bounds[:, own]).any(axis=0) | (first == 0)
+            rows.append(values[:, kept].reshape(-1, ends[-1]))
+            signals.append(np.tile(own[kept], len(values)))
+            first += len(own)
+        each = np.concatenate(signals)
         try:
             return ParametricQP(
                 cost,
-                np.vstack(rows),
-                np.hstack([np.tile(inputs - u0, planned), *limits]),
-                soft=len(rows[1]) + len(rows[2]),
+                np.vstack(rows[1:]),
+                bounds[:, each],
+                signals=each,
+                levels=levels[each],
+                soft=len(rows[2]) + len(rows[3]),
             )
         except np.linalg.LinAlgError:
             raise SettingsError(

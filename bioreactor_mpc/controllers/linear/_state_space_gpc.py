@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._checks import Array
-from ..._interfaces import Move, Observation, single
+from ..._interfaces import NO_SAMPLE, Move, Observation, Plan, sampled_outputs, single
 from ...models import System, polynomials
 from ._gpc import noise_polynomial
 from ._move_planner import MovePlanner
@@ -22,6 +23,8 @@ class StateSpaceGPC(Predictive):
 
     It makes the same moves as `GPC`, which also takes bounds. The model is in increments, so it
     needs no operating point. It takes the plant to have been at rest before the first sample.
+    It predicts through a missing sample, which is recorded as the fallback ``"no-sample"``, and
+    holds the input until it has had one.
 
     Parameters
     ----------
@@ -69,15 +72,28 @@ class StateSpaceGPC(Predictive):
         """A fresh control law."""
         (Phi, Gamma, Lambda), (G, ahead) = self.matrices, self._prediction
         at_rest = 1 - np.concatenate([[0], np.cumsum(Phi[:-1, 0])])
-        coasting, before = at_rest, 0.0
+        coasting: Array | None = None
+        doubt, before = None, 0.0
 
         def law(seen: Observation) -> Move:
-            nonlocal coasting, before
+            nonlocal coasting, doubt, before
             y, u = single(seen, "StateSpaceGPC")
-            x = y * at_rest if seen.step == 0 else coasting + Gamma * (u - before)
+            present = math.isfinite(y) or bool(sampled_outputs(seen).all())
+            if seen.step == 0 or coasting is None:
+                x, coasting, doubt = y * at_rest, None, None
+                if not present:
+                    plan = Plan([u], np.full(self.horizon, np.nan)) if seen.keep_plan else None
+                    return Move(u, fallback=NO_SAMPLE, plan=plan)
+            else:
+                x = coasting + Gamma * (u - before)
+            gain = Lambda
+            if doubt is not None or not present:
+                gain, doubt = _through_gap(Phi, Lambda, doubt, present)
             # Eq. 42 without its move, which is added once the plant has taken it.
-            coasting, before = Phi @ x + Lambda * (y - x[0]), u
-            return self._planner.move(G, ahead @ coasting, seen.reference, u, seen.keep_plan)
+            coasting, before = Phi @ x + gain * (y - x[0] if present else 0.0), u
+            move = self._planner.move(G, ahead @ coasting, seen.reference, u, seen)
+            move.fallback = "" if present else NO_SAMPLE
+            return move
 
         return law
 
@@ -95,3 +111,14 @@ class StateSpaceGPC(Predictive):
         for j in range(1, self.horizon):
             ahead[j] = ahead[j - 1] @ Phi
         return toeplitz(ahead @ Gamma, np.zeros(moves)), ahead
+
+
+def _through_gap(
+    Phi: Array, Lambda: Array, doubt: Array | None, present: bool
+) -> tuple[Array, Array | None]:
+    """The Kalman gain and the next covariance. Λ is that gain only once every gap has faded."""
+    P = np.zeros_like(Phi) if doubt is None else doubt
+    gain = (Phi @ P[0] + Lambda) / (P[0, 0] + 1) * present
+    keep = Phi - np.outer(gain, np.eye(1, len(Phi)))
+    P = keep @ P @ keep.T + np.outer(Lambda - gain, Lambda - gain)
+    return gain, P if np.abs(P).max() > 1e-12 else None
