@@ -5,7 +5,6 @@ from ._buffer import Buffer
 from ._carrousel import carrousel, carrousel_steady_state
 from ._fermenter import fermenter
 from ._interval import IntervalTransferFunction
-from ._interval import sampled_vertices as sampled_vertices
 from ._linear import LinearPlant
 from ._model import Model
 from ._model import symbolic as symbolic

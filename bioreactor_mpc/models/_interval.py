@@ -146,13 +146,6 @@ class IntervalTransferFunction:
         return A, B, C, D
 
 
-def sampled_vertices(
-    family: IntervalTransferFunction, sample_time: float
-) -> tuple[Array, Array, Array, Array]:
-    """Stacks of A, B, C and D, one layer a vertex; far quicker than sampling each in turn."""
-    return family._sample(family._corners(), sample_time)
-
-
 def _observable(members: Array) -> tuple[Array, Array, Array, Array]:
     """The observable canonical form of each layer in a stack of coefficients."""
     numerators, denominators = (members / members[:, 1:, :1]).swapaxes(0, 1)
