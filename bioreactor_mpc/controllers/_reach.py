@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InfeasibleError
-from .._interfaces import Observation, input_name, output_name
+from .._interfaces import Observation, input_name, output_name, sampled_outputs
 from ..estimators import DisturbanceObserver
 from ..models import in_natural_units, operating_values
 from ..solvers import conflict, feasible, solve_qp
@@ -32,7 +32,8 @@ class Reach:
 
     A reference is unreachable once it has been so for ten samples, and would be so wherever the
     estimated disturbance may still be heading. `weight` prices the outputs' errors: it says which
-    output is nearest, and an error without a price is no miss.
+    output is nearest, and an error without a price is no miss. An estimate stands still in a gap,
+    so a sample counts only once every output has been measured anew.
     """
 
     def __init__(
@@ -72,6 +73,12 @@ class Reach:
         self._lags = np.maximum(_lags(A), _lags(A - (observer.gain * y / x[:, None]) @ C @ A))
         self._settle, self._certain = settle, False
         self._sums: list[Array] = []  # of p, from the first of the present misses on
+        self._renewed = np.zeros(outputs, dtype=bool)
+
+    @property
+    def idle(self) -> bool:
+        """Whether every reference can be reached, whatever the disturbance."""
+        return bool(self._any_output and np.isinf(self._bounds).all())
 
     def target(
         self, estimate: Array, reference: Array, seen: Observation | None = None
@@ -86,6 +93,10 @@ class Reach:
             self._sums, self._certain = [], False
             return reference, ""
         if not self._certain:
+            self._renewed |= True if seen is None else sampled_outputs(seen)
+            if not (self._renewed | ~self._priced.any(axis=0)).all():
+                return reference, ""
+            self._renewed[:] = False
             self._sums.append(self._sums[-1] + p if self._sums else p)
             if len(self._sums) < _PATIENCE or feasible(*self._problem(p, wanted, self._leeway(p))):
                 return reference, ""

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks
 from .._checks import Array
 from .._interfaces import NO_SAMPLE, Estimate, Observation, sampled_outputs
-from ..models import System, in_natural_units, operating_values, require_sizes, sampled
+from ..models import Matrices, System, in_natural_units, operating_values, require_sizes, sampled
 from ._observer_design import (
-    Matrices,
     augmented,
     disturbed,
     kalman_gain,
@@ -153,6 +152,8 @@ class DisturbanceObserver:
 
     def _at_rest(self, seen: Observation, present: NDArray[np.bool_]) -> tuple[Array, Array | None]:
         """The first estimate, with the least disturbance where a missing sample leaves it open."""
+        from scipy.linalg import pinv
+
         (_, B, _, D), (model, _, x_unit, y_unit) = self.matrices, self._natural
         u, y = seen.previous_input - self._point[0], seen.measurement - self._point[1]
         forced, shown = B @ u / x_unit, (y - D @ u) / y_unit
@@ -161,12 +162,12 @@ class DisturbanceObserver:
         for x, outputs in parts(model):
             there, own = outputs[present[outputs]], np.ix_(x, x)
             balances = np.vstack([np.eye(len(x)) - A[own], C[np.ix_(there, x)]])
-            inverse = np.linalg.pinv(balances, 1e-14)
+            inverse = np.linalg.pinv(balances, 1e-15 if len(there) == len(outputs) else 1e-10)
             state[x] = inverse @ np.append(forced[x], shown[there])
             if len(there) < len(outputs):
                 unknown[own] = free = np.eye(len(x)) - inverse @ balances
                 p = x >= len(self._model[0])
-                state[x] -= free @ np.linalg.pinv(free[p].round(12), 1e-9) @ state[x][p]
+                state[x] -= free @ pinv(free[p], atol=1e-6) @ state[x][p]
         if present.all():
             return state * x_unit, None
         return state * x_unit, self._covariances[1] + _UNKNOWN * unknown @ unknown.T

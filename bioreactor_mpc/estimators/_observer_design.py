@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import SettingsError
-
-Matrices = tuple[Array, Array, Array, Array]
+from ..models import Matrices
 
 
 def augmented(model: Matrices, kind: str, places: list[int]) -> Matrices:
@@ -119,7 +118,8 @@ def steady_covariance(model: Matrices, states: int) -> tuple[Array, Array]:
 
 
 def kalman_gain(P: Array, C: Array) -> Array:
-    return np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T
+    """The correction for an error in each output, from the prediction's covariance."""
+    return np.asarray(np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P).T, dtype=float)
 
 
 def placed_gain(model: Matrices, wanted: Any) -> Array:

@@ -59,6 +59,7 @@ def test_a_start_away_from_rest_is_no_unreachable_reference(plant, model, noise)
         ({"disturbances": {"y_offset": -0.3}}, 9),
         ({"noise": 0.01}, 12),
         ({"start": 1}, 20),
+        ({"missing": lambda t: t % 2}, 18),
         ({"disturbances": {"y_offset": lambda t: -0.01 * t}}, 12),
     ],
 )
@@ -67,6 +68,12 @@ def test_an_unreachable_reference_is_reported_promptly(options, latest):
     with pytest.raises(InfeasibleError, match=r"ruled out by the upper bound on u\.") as caught:
         loop(LAG, mpc, reference=3, **options)
     assert 9 <= caught.value.step <= latest
+
+
+def test_an_estimate_that_stands_still_in_a_gap_gives_no_verdict():
+    mpc = OffsetFreeMPC(LAG, **AHEAD, input_bounds=(0, 1))
+    run = loop(LAG, mpc, start=1, reference=0.5, duration=200, missing=lambda t: 0 < t < 30)
+    assert run["y"][-1] == pytest.approx(0.5, abs=1e-3)
 
 
 def test_too_few_inputs_are_not_blamed_on_a_bound_and_an_unpriced_error_is_no_miss():
@@ -137,6 +144,11 @@ def pi(**settings):
             lambda **s: OffsetFreeMPC(LAG, **AHEAD, **s),
             {"fallback": "soften", "output_bounds": (None, None)},
             {"state_bounds": (0, 1)},
+        ),
+        (
+            lambda **s: OffsetFreeMPC(LAG, **AHEAD, **s),
+            {"fallback": "nearest-reachable"},
+            {"input_bounds": (0, None)},
         ),
         (hammerstein, {"fallback": "soften"}, {"output_bounds": (0, 1)}),
         (hammerstein, {"initial_covariance": 9, "forgetting": None}, {"forgetting": 1}),

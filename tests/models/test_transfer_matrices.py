@@ -6,7 +6,7 @@ import pytest
 from control import tf
 
 from bioreactor_mpc import SettingsError, SettingsWarning, simulate, steps
-from bioreactor_mpc.controllers import GPC, OffsetFreeMPC, OpenLoop
+from bioreactor_mpc.controllers import GPC, OffsetFreeMPC, OpenLoop, RobustMPC
 from bioreactor_mpc.models import IntervalTransferFunction, LinearPlant, sampled, sampled_vertices
 
 GAINS, LAGS = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.4]])
@@ -102,6 +102,15 @@ def test_vertices_keep_the_same_states_and_their_mean_lies_between_them():
     assert 1 < control.ss(*mean, 1)(2.0)[0, 0].real < 3
     with pytest.raises(SettingsError, match="same states"):
         sampled_vertices([level(1), COLUMN], 1)
+
+
+def test_robust_mpc_takes_matrices_as_vertices():
+    vertices = [
+        matrix([[gain / (s + 1), 0], [0.3 / (2 * s + 1), 1 / (s + 1)]]) for gain in (1, 1.5)
+    ]
+    plant, robust = LinearPlant(vertices[0], sample_time=1), RobustMPC(vertices, sample_time=1)
+    run = simulate(plant, robust, duration=25, initial_state=0, initial_input=0, reference=[1, 2])
+    assert [run["y1"][-1], run["y2"][-1]] == pytest.approx([1, 2], abs=1e-3)
 
 
 def test_no_kind_of_disturbance_is_advised_where_neither_helps():

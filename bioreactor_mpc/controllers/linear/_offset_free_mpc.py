@@ -84,6 +84,8 @@ class OffsetFreeMPC(Bounded):
         _ = self._problem
         if "soften" in allowed and not np.isfinite(np.hstack(self._bounds[2:])).any():
             warn('fallback="soften" has no effect without output_bounds or state_bounds.')
+        if NEAREST in allowed and self._reach().idle:
+            warn(f'fallback="{NEAREST}" has no effect: without bounds, any reference is reached.')
 
     @cached_property
     def observer(self) -> DisturbanceObserver:
@@ -100,12 +102,9 @@ class OffsetFreeMPC(Bounded):
         """A fresh control law."""
         observe, solve = self.observer.start(), self._problem.solve
         _, u0, y0 = frame(self.observer)
-        allowed = allowed_fallbacks(self.fallback, "soften", NEAREST)
-        inputs, moves, outputs, states = self._bounds
-        steady = np.hstack([states, inputs - u0, outputs - y0])
-        weight = _checks.weight("output_weight", self.output_weight, len(y0))
-        reach = Reach(self.observer, steady[0], steady[1], settle=NEAREST in allowed, weight=weight)
-        limited, softens = self.move_bounds is not None, "soften" in allowed
+        (inputs, moves, _, _), reach = self._bounds, self._reach()
+        limited = self.move_bounds is not None
+        softens = "soften" in allowed_fallbacks(self.fallback, "soften", NEAREST)
 
         def law(seen: Observation) -> Move:
             estimate, previous = observe(seen), seen.previous_input
@@ -133,6 +132,13 @@ class OffsetFreeMPC(Bounded):
             )
 
         return law
+
+    def _reach(self) -> Reach:
+        (inputs, _, outputs, states), (_, u0, y0) = self._bounds, frame(self.observer)
+        lower, upper = np.hstack([states, inputs - u0, outputs - y0])
+        settle = NEAREST in allowed_fallbacks(self.fallback, "soften", NEAREST)
+        weight = _checks.weight("output_weight", self.output_weight, len(y0))
+        return Reach(self.observer, lower, upper, settle=settle, weight=weight)
 
     def _limited(self, seen: Observation, state: Array) -> list[Limited]:
         """The signals in the order of `_bounds`."""
