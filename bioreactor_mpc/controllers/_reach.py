@@ -89,6 +89,11 @@ class Reach:
             self._sums, self._certain = [], False
             return reference, ""
         p, wanted = estimate[self._states :] / self._p_unit, reference / self._y_unit
+        if self._certain and self._settle and (nearest := self._nearest(p, wanted)) is not None:
+            # A wide miss needs no second QP to confirm it.
+            found = nearest / self._y_unit
+            if np.abs(self._priced @ (found - wanted)).sum() > 1e-3 * np.abs([found, wanted]).max():
+                return nearest, NEAREST
         if feasible(*self._problem(p, wanted)):
             self._sums, self._certain = [], False
             return reference, ""

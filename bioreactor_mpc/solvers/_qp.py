@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._checks import Array
 from .._errors import InfeasibleError, SolverError
 
-_INFEASIBLE, _EXACT, _INEXACT = -1, 1, 4  # DAQP's exit flags
+_OVERDETERMINED, _INFEASIBLE, _EXACT, _INEXACT = -6, -1, 1, 4  # DAQP's exit flags
 _REASONS = {
     -2: "it cycled",
     -3: "the problem is unbounded",
@@ -78,7 +78,8 @@ class QP:
     def _scaled(self, f: Array, lower: Array, upper: Array) -> Array:
         H, A, count = self._H, self._A, len(f)
         x, _, flag, info = daqp.solve(H, f, A, upper, lower, primal_tol=1e-11)
-        if flag == _INFEASIBLE:
+        # One bound may be missed by so much that the others shrink to equalities beside it.
+        if flag == _INFEASIBLE or (flag == _OVERDETERMINED and np.abs(f).max() < 1):
             # Rounding can look the same to DAQP, and one point within the bounds shows that it did.
             if self._excess(np.clip(0.0, lower[:count], upper[:count]), lower, upper) > 0:
                 raise _infeasible()

@@ -106,7 +106,7 @@ def test_unmeetable_output_bounds_raise_or_are_softened_on_request():
 
 def test_failures_name_their_cause():
     with pytest.raises(InfeasibleError, match="further outside input_bounds"):
-        run(replace(BASE, input_bounds=(2, 3), move_bounds=(-0.1, 0.1), fallback="soften"))
+        run(replace(BASE, input_bounds=(2, 3), move_bounds=(-0.1, 0.1)))
     late = control.tf(1, [1, -0.5, 0, 0], 0.5)
     with pytest.raises(SolverError, match="no effect"):
         run(GPC(late, sample_time=0.5, horizon=4, move_weight=0))

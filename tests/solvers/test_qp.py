@@ -88,3 +88,10 @@ def test_an_inexact_answer_is_judged_on_its_merits(monkeypatch, answer, multipli
     else:
         with pytest.raises(SolverError, match="fails its check"):
             solve_qp(*BOX)
+
+
+def test_a_bound_far_out_of_reach_is_infeasible_and_no_divergence():
+    A = np.array([[1.0, 0.0], [0.0, 1.0], [1e-13, 1e-13]])
+    lower, upper = np.array([-1, -1, -1, -1, 1.0]), np.array([1, 1, 1, 1, 2.0])
+    with pytest.raises(InfeasibleError):
+        solve_qp(np.eye(2), np.ones(2), A, lower, upper)
