@@ -294,7 +294,7 @@ class _Law:
             task = Task(state, data, target[: len(state)], aim.terminal_weight)
             if found := self._fast.plan(task, aim.level):
                 return found
-        require_return(seen.previous_input, self._limits.inputs, self._limits.moves)
+        require_return(seen.previous_input, self._limits.inputs, self._limits.moves, seen)
         try:
             return self._general.plan(seen, state, aim)
         except RunError:
