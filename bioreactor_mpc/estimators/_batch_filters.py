@@ -77,12 +77,15 @@ class TrimmedMedian:
 class EWMA:
     """The exponentially weighted moving average of all batches so far, sample by sample.
 
-    This is eq. 23 of Cueli and Bordons (2005). The first batch passes unchanged.
+    This is eq. 23 of Cueli and Bordons (2005). The average starts as a copy of one batch.
 
     Parameters
     ----------
     weight : float
         The share of the newest batch, above 0 and at most 1 (no filtering).
+    first_batch : int
+        The batch, counted from 1, with which the average starts. It and those before it pass
+        unchanged, so that a learner's poor first attempts need not be remembered.
 
     Notes
     -----
@@ -96,16 +99,19 @@ class EWMA:
     """
 
     weight: float
+    first_batch: int = 1
 
     def __post_init__(self) -> None:
         _checks.fraction("weight", self.weight)
+        _checks.count("first_batch", self.first_batch)
 
     def start(self) -> Callable[[ArrayLike], Array]:
         """A function from a batch (one row a sample) to the average, which it remembers."""
         mean: Array | None = None
+        count = 0
 
         def average(batch: ArrayLike) -> Array:
-            nonlocal mean
+            nonlocal mean, count
             values = _batch(batch)
             if mean is not None and mean.shape == values.shape:
                 # A missing sample leaves the average as it is, and the first one there starts it.
@@ -115,7 +121,11 @@ class EWMA:
                 raise SettingsError(
                     f"batch must keep the shape {mean.shape} of the first, not {values.shape}."
                 )
-            mean = values if mean is None else mean + self.weight * (values - mean)
+            count += 1
+            if mean is None or count <= self.first_batch:
+                mean = values
+            else:
+                mean = mean + self.weight * (values - mean)
             return mean.copy()
 
         return average

@@ -44,6 +44,14 @@ def test_ewma_equals_pandas_and_keeps_its_own_copy():
         result[:] = 0
 
 
+def test_a_late_ewma_passes_the_early_batches_and_forgets_them():
+    batches = SIGNAL.reshape(10, 5)
+    results = list(map(EWMA(weight=0.2, first_batch=4).start(), batches))
+    np.testing.assert_array_equal(results[:4], batches[:4])
+    expected = pd.DataFrame(batches[3:]).ewm(alpha=0.2, adjust=False).mean()
+    np.testing.assert_allclose(results[3:], expected)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -52,6 +60,7 @@ def test_ewma_equals_pandas_and_keeps_its_own_copy():
         (lambda: trimmed(1, 0, 0)([]), "at least one row"),
         (lambda: trimmed(1, 0, 0)([1, np.inf]), "finite"),
         (lambda: EWMA(weight=0), "weight"),
+        (lambda: EWMA(weight=0.2, first_batch=0), "first_batch"),
         (lambda: list(map(EWMA(weight=1).start(), ([1, 2], [1]))), "shape"),
     ],
 )
