@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from ...display import COLOURS, Curve, Panel, Schematic, draw, figure, panels
 from ._loops import Loops
-from ._trials import ACCURACY
+from ._trials import ACCURACY, Trials
 
 
 def _process(study: Loops) -> Figure:
@@ -94,11 +94,19 @@ def _hard_cases(study: Loops) -> Figure:
 
 
 def _errors(study: Loops) -> Figure:
-    fig, ax = figure(height=4.2)
-    batches = np.arange(1, study.scenario.batches + 1)
     names = ("INMPC", "BMPC", "transformed BMPC", "ILC", "tuned ILC")
-    for name, marker in zip(names, "osD^v", strict=True):
-        trials = study.trials(name)
+    return _learning_curves({name: study.trials(name) for name in names})
+
+
+def _tuned(study: Loops) -> Figure:
+    names = ("INMPC", "BMPC", "transformed BMPC", "ILC", "MPC")
+    return _learning_curves({name: study.tuning(name).trials for name in names})
+
+
+def _learning_curves(results: dict[str, Trials]) -> Figure:
+    fig, ax = figure(height=4.2)
+    for (name, trials), marker in zip(results.items(), "osD^v", strict=True):
+        batches = np.arange(1, len(trials.median) + 1)
         (line,) = ax.plot(batches, trials.median, marker=marker, markersize=5, label=name)
         low, high = trials.errors.min(axis=0), trials.errors.max(axis=0)
         ax.fill_between(batches, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
@@ -121,4 +129,5 @@ FIGURES: dict[str, Callable[[Loops], Figure]] = {
     "fig06": partial(_batches, "INMPC"),
     "fig07": _hard_cases,
     "errors": _errors,
+    "tuned": _tuned,
 }

@@ -17,11 +17,13 @@ from ...estimators import EWMA, OpenLoopEstimator, TrimmedMedian
 from ...models import PHReactor
 from ...simulation import Run, simulate, steps, sweep
 from .._study import Study
+from ._memory import Continued, FixedBase, ideal_batch
 from ._plant import BaseExcess, Linearisation, reactor
 from ._scenario import Scenario
-from ._trials import Trials, batch_errors, count_swings
+from ._trials import Trials, summary
+from ._tuning import GAINS, WEIGHTS, Tuning, search
 
-CONTROLLERS = ("ILC", "tuned ILC", "BMPC", "transformed BMPC", "INMPC", "filtered INMPC")
+CONTROLLERS = ("ILC", "tuned ILC", "BMPC", "transformed BMPC", "INMPC", "filtered INMPC", "MPC")
 
 
 class Loops(Study[Scenario]):
@@ -37,6 +39,7 @@ class Loops(Study[Scenario]):
             )
         self._runs: dict[str, Run] = {}
         self._trials: dict[str, Trials] = {}
+        self._tunings: dict[str, Tuning] = {}
         self._variants: dict[Scenario, Any] = {self.scenario: self}
 
     def variant(self, **changes: Any) -> Self:
@@ -74,13 +77,14 @@ class Loops(Study[Scenario]):
         median = TrimmedMedian(
             half_width=s.median_window, drop_lowest=s.median_drop, drop_highest=s.median_drop
         )
-        return median, EWMA(weight=s.ewma_weight)
+        return median, EWMA(weight=s.ewma_weight, first_batch=s.ewma_start)
 
     def controller(self, name: str, /, **changes: Any) -> ILC | BMPC | INMPC:
         """One of the study's controllers, with any changes to its settings.
 
-        The names are ``"ILC"``, ``"tuned ILC"``, ``"BMPC"``, ``"transformed BMPC"``, ``"INMPC"``
-        and ``"filtered INMPC"``.
+        The names are ``"ILC"``, ``"tuned ILC"``, ``"BMPC"``, ``"transformed BMPC"``, ``"INMPC"``,
+        ``"filtered INMPC"`` and ``"MPC"``. The last does not learn: it is INMPC with the model's
+        ideal batch in the place of the last batch.
         """
         s = self.scenario
         _checks.choice("name", name, CONTROLLERS)
@@ -98,11 +102,20 @@ class Loops(Study[Scenario]):
                 horizon=s.horizon,
                 change_weight=s.inmpc_weights[0],
                 move_weight=s.inmpc_weights[1],
-                filters=() if name == "INMPC" else self.filters,
+                filters=self.filters if name == "filtered INMPC" else (),
                 **common,
             )
+            if name == "MPC":
+                made = replace(made, filters=[self._ideal_base])
         _checks.known(name, changes, vars(made))
         return replace(made, **changes)
+
+    @cached_property
+    def _ideal_base(self) -> FixedBase:
+        s, state = self.scenario, self.initial_state()
+        times = s.sample_time * np.arange(round(s.duration / s.sample_time))
+        wanted = np.array([self.reference(time) for time in times])
+        return FixedBase(ideal_batch(self.plant(), state, wanted, s.sample_time, s.largest_flow))
 
     def _bmpc(self, transformed: bool, common: dict[str, Any]) -> BMPC:
         s = self.scenario
@@ -140,36 +153,73 @@ class Loops(Study[Scenario]):
         )
 
     def simulate(
-        self, controller: Controller | str, *, seed: int = 0, plant: PHReactor | None = None
+        self,
+        controller: Controller | str,
+        *,
+        seed: int | None = None,
+        plant: PHReactor | None = None,
     ) -> Run:
         """All the batches of the scenario under a controller, or under the one of that name.
 
-        INMPC gets the open-loop estimator. `plant` replaces the true reactor, and leaves the
-        controller's and the estimator's model as it is.
+        INMPC gets the open-loop estimator. `seed` is the scenario's by default. `plant` replaces
+        the true reactor, and leaves the controller's and the estimator's model as it is.
         """
         s = self.scenario
         chosen = self.controller(controller) if isinstance(controller, str) else controller
-        true = plant or self.plant()
+        seed = s.seed if seed is None else seed
+        return self._simulate(
+            chosen, isinstance(chosen, INMPC), s.batches, s.acid_step, seed, plant
+        )
+
+    def _simulate(
+        self,
+        controller: Controller,
+        estimated: bool,
+        batches: int,
+        step: float,
+        seed: int,
+        plant: PHReactor | None = None,
+    ) -> Run:
+        s, true = self.scenario, plant or self.plant()
         estimator = OpenLoopEstimator(
             self.plant(), initial_state=self.initial_state(), sample_time=s.sample_time
         )
         acid = true.acid_flow
         return simulate(
             true,
-            chosen,
-            estimator if isinstance(chosen, INMPC) else None,
+            controller,
+            estimator if estimated else None,
             duration=s.duration,
-            batches=s.batches,
+            batches=batches,
             initial_state=self.initial_state(),
             initial_input=s.first_flow,
             reference=self.reference,
-            disturbances={"q1": steps({0: acid, s.step_time: acid * (1 + s.acid_step)})},
+            disturbances={"q1": steps({0: acid, s.step_time: acid * (1 + step)})},
             noise=math.sqrt(s.noise_variance),
             seed=seed,
         )
 
+    def one_off_step(self, name: str, *, seed: int | None = None) -> dict[str, Run]:
+        """The named controller learns with no acid step, and meets it in the last batch only.
+
+        Returns that batch as ``"during"``, the next one without the step as ``"after"``, and as
+        ``"unanswered"`` what the step does if the input of the batch before is simply replayed.
+        """
+        s, chosen = self.scenario, self.controller(name)
+        seed = s.seed if seed is None else seed
+        learner = Continued(chosen.start(), s.sample_time)
+        run = partial(self._simulate, learner, isinstance(chosen, INMPC))
+        inputs = run(s.batches - 1, 0.0, seed)["u"][-round(s.duration / s.sample_time) :]
+        replay = OpenLoop(lambda t: inputs[round(t / s.sample_time)], sample_time=s.sample_time)
+        return {
+            # The same seed would repeat the first batch's noise.
+            "during": run(1, s.acid_step, seed + 1),
+            "after": run(1, 0.0, seed + 2),
+            "unanswered": self._simulate(replay, False, 1, s.acid_step, seed),
+        }
+
     def run(self, name: str) -> Run:
-        """The named controller's batches under seed 0."""
+        """The named controller's batches under the scenario's first seed."""
         if name not in self._runs:
             self._runs[name] = self.simulate(self.controller(name))
         return self._runs[name]
@@ -181,22 +231,41 @@ class Loops(Study[Scenario]):
     def trials(self, name: str) -> Trials:
         """The named controller under each of the scenario's seeds, run on all cores."""
         if name not in self._trials:
-            task = partial(_trial, type(self), self.scenario, self.controller(name))
-            results = [_summary(self.run(name))]
-            for outcome in sweep(task, {"seed": range(1, self.scenario.seeds)}, progress=False):
-                if outcome.error is not None:
-                    outcome.error.add_note(f"With {name} and seed {outcome.case['seed']}.")
-                    raise outcome.error
-                results.append(outcome.value)
-            self._trials[name] = Trials(*map(np.array, zip(*results, strict=True)))
+            self._trials[name] = self._under_each_seed(name, self.controller(name), self.run(name))
         return self._trials[name]
+
+    def tuning(self, name: str) -> Tuning:
+        """Tune the named controller on this scenario, by the search that all of them get.
+
+        Nine runs under a seed of their own try six values of the change weight (ILC's gain), and
+        then three more of the move weight (ILC's delay). The score is the geometric mean of the
+        errors of all batches but the first. The result has the best ``settings``, all the
+        ``scores``, and the tuned controller's ``trials``.
+        """
+        if name not in self._tunings:
+            s = self.scenario
+            unseen = s.seed + s.seeds if 100 in range(s.seed, s.seed + s.seeds) else 100
+            settings, scores = search(
+                lambda **tried: self.simulate(self.controller(name, **tried), seed=unseen),
+                GAINS if isinstance(self.controller(name), ILC) else WEIGHTS,
+            )
+            tuned = self.controller(name, **settings)
+            trials = self._under_each_seed(name, tuned, self.simulate(tuned))
+            self._tunings[name] = Tuning(settings, scores, trials)
+        return self._tunings[name]
+
+    def _under_each_seed(self, name: str, controller: Controller, first: Run) -> Trials:
+        s, results = self.scenario, [summary(first)]
+        task = partial(_trial, type(self), s, controller)
+        for outcome in sweep(task, {"seed": range(s.seed + 1, s.seed + s.seeds)}, progress=False):
+            if outcome.error is not None:
+                outcome.error.add_note(f"With {name} and seed {outcome.case['seed']}.")
+                raise outcome.error
+            results.append(outcome.value)
+        return Trials(*map(np.array, zip(*results, strict=True)))
 
 
 def _trial(
     kind: type[Loops], scenario: Scenario, controller: Controller, seed: int
-) -> tuple[Array, int]:
-    return _summary(kind(**vars(scenario)).simulate(controller, seed=seed))
-
-
-def _summary(run: Run) -> tuple[Array, int]:
-    return batch_errors(run), count_swings(run.batch(-1).error())
+) -> tuple[Array, Array, int]:
+    return summary(kind(**vars(scenario)).simulate(controller, seed=seed))

@@ -67,7 +67,7 @@ class BaseExcess:
         return self.anchors[0] + scale * (self._excess(pH) - origin)
 
     def _excess(self, pH: Any) -> Any:
-        return self.buffer._balance(10.0**pH, 0.0, self.Wb)[0]
+        return -self.buffer.Wa(pH, self.Wb)
 
     @cached_property
     def _line(self) -> tuple[float, float]:

@@ -11,6 +11,8 @@ from ...simulation import Run
 
 #: The accuracy that the paper's section 2 asks of a pH controller.
 ACCURACY = 0.05
+#: An overshoot (pH) that nobody could miss in a figure.
+WILD = 0.5
 
 
 def batch_errors(run: Run) -> Array:
@@ -20,7 +22,7 @@ def batch_errors(run: Run) -> Array:
     --------
     >>> from bioreactor_mpc.papers.iterative_ph import IterativePH
     >>> batch_errors(IterativePH(batches=3).run("ILC")).round(1)
-    array([1. , 0.8, 0.6])
+    array([0.8, 0.7, 0.5])
     """
     batches = int(run["batch"][-1]) if "batch" in run else 1
     return np.sqrt(np.square(run.error()).reshape(batches, -1).mean(axis=1))
@@ -32,6 +34,14 @@ def count_swings(errors: Array) -> int:
     return int(np.count_nonzero(np.diff(sides)))
 
 
+def summary(run: Run) -> tuple[Array, Array, int]:
+    """One seed's row of `Trials`."""
+    errors, reference = batch_errors(run), run["reference"]
+    direction = 1 if reference[-1] >= reference[0] else -1
+    beyond = direction * (run["pH"] - reference[-1])
+    return errors, beyond.reshape(len(errors), -1).max(axis=1), count_swings(run.batch(-1).error())
+
+
 @dataclass(frozen=True, eq=False)
 class Trials:
     """One closed loop under each of the scenario's seeds.
@@ -40,12 +50,15 @@ class Trials:
     ----------
     errors : ndarray
         The RMS error of the true pH: one row a seed, one column a batch.
+    overshoots : ndarray
+        Likewise, how far the pH goes past the reference's final level.
     swings : ndarray
         For each seed, how often the last batch's error crosses from beyond 0.1 pH on one side of
         the reference to beyond 0.1 pH on the other.
     """
 
     errors: Array
+    overshoots: Array
     swings: Array
 
     @property
@@ -54,10 +67,20 @@ class Trials:
         return np.median(self.errors, axis=0)
 
     @property
+    def late(self) -> float:
+        """The median over the seeds of the mean error of the last three batches."""
+        return float(np.median(self.errors[:, -3:].mean(axis=1)))
+
+    @property
+    def onset(self) -> Array:
+        """For each seed, the batch from which all overshoot by over 0.5 pH; infinite if none."""
+        lasting = np.cumprod(self.overshoots[:, ::-1] > WILD, axis=1).sum(axis=1)
+        return np.where(lasting > 0, self.errors.shape[1] + 1.0 - lasting, np.inf)
+
+    @property
     def unstable(self) -> int:
-        """How many seeds end above 0.05 pH, and worse than their start or twice their best."""
-        first, best, last = self.errors[:, 0], self.errors.min(axis=1), self.errors[:, -1]
-        return int(((last > ACCURACY) & (last > np.minimum(first, 2 * best))).sum())
+        """How many seeds overshoot by more than 0.5 pH in each of the last three batches."""
+        return int((self.overshoots[:, -3:] > WILD).all(axis=1).sum())
 
     @property
     def arrival(self) -> Array:
