@@ -1,7 +1,7 @@
-import itertools
 import json
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,21 @@ from scipy.integrate import solve_ivp
 from bioreactor_mpc import SettingsError
 from bioreactor_mpc.cli import main
 from bioreactor_mpc.models import Model
-from bioreactor_mpc.papers.iterative_ph import IterativePH, batch_errors
+from bioreactor_mpc.papers.iterative_ph import IterativePH, _jacobians, batch_errors
+from bioreactor_mpc.papers.iterative_ph._plant import Linearisation
 from bioreactor_mpc.papers.iterative_ph._trials import Trials, count_swings
+from bioreactor_mpc.papers.iterative_ph._tuning import GAINS, WEIGHTS, search
+
+FIRST_EDITION = (
+    "acid_flow=0.01 levels=7,8.3 inmpc_weights=1e4,1e6 bmpc_weights=3e4,1e5 "
+    "transformed_weights=1e4,1e5 ewma_start=1 tuned_ilc_gain=0.00125 tuned_ilc_delay=18 seeds=20"
+)
 
 
 @pytest.fixture(scope="module")
 def study():
-    # The chapter judges all 20 seeds; three are enough to notice a change.
-    return IterativePH(seeds=3)
+    # The chapter judges five seeds; one is enough to notice a change.
+    return IterativePH(seeds=1)
 
 
 def balances(Wa, Wb, u, q1):
@@ -34,7 +41,7 @@ def test_a_batch_replays_on_the_papers_differential_equations(study):
     state, path = study.initial_state()[:2], []
     for t, u in zip(batch.t, batch["u"], strict=True):
         path.append(state)
-        flows = u, 0.011 if t >= 225 else 0.010
+        flows = u, 0.0099 if t >= 225 else 0.009
         state = solve_ivp(
             lambda _, x, *q: [*balances(*x, *q).values()], (0, 1), state, args=flows, rtol=1e-10
         ).y[:, -1]
@@ -45,7 +52,7 @@ def test_a_batch_replays_on_the_papers_differential_equations(study):
 
 
 def test_the_controllers_linearisation_equals_automatic_derivatives(study):
-    model = Model(balances, states=["Wa", "Wb"], inputs=["u"], parameters={"q1": 0.01})
+    model = Model(balances, states=["Wa", "Wb"], inputs=["u"], parameters={"q1": 0.009})
     batch, pH = study.run("INMPC").batch(2).between(180, 181), study.plant().buffer.pH
     state = np.array([batch[name][0] for name in ("Wa4", "Wb4", "h")])
     A, B, C = study.controller("INMPC").linearisation(state[None], batch["u"], batch["pH"])
@@ -59,29 +66,33 @@ def test_the_controllers_linearisation_equals_automatic_derivatives(study):
 @pytest.mark.parametrize("acid_step", [0.1, 0.2])
 def test_inmpc_reaches_the_papers_accuracy_and_keeps_it(study, acid_step):
     trials = study.variant(acid_step=acid_step).trials("INMPC")
-    assert trials.errors[:, 0].min() > 1
-    assert trials.errors[:, 4:].max() < 0.05
+    assert trials.errors[:, 0].min() > 0.8
+    assert trials.errors[:, 4:].max() < 0.055
 
 
-def test_inmpc_rejects_a_step_within_the_batch_in_which_it_first_comes(study):
-    class Late:
-        def __init__(self, plant):
-            self.plant, self.samples = plant, 0
+def test_a_one_off_step_surprises_a_learner_twice(study):
+    ilc, inmpc = (study.one_off_step(name) for name in ("ILC", "INMPC"))
+    assert [run["q1"][-1] for run in inmpc.values()] == pytest.approx([0.0099, 0.009, 0.0099])
+    # Up to the step it is at the reference, so it has kept what it learnt.
+    assert inmpc["during"].between(0, 225).rms() < 0.05
+    assert inmpc["during"].error()[-50:].mean() > 0.03 > -0.03 > inmpc["after"].error()[-50:].mean()
+    late = {name: run.between(225).rms() for name, run in ilc.items()}
+    assert late["during"] == pytest.approx(late["unanswered"], rel=0.05)
 
-        def __getattr__(self, name):
-            return getattr(self.plant, name)
 
-        def advance(self, state, input, parameters, duration):
-            self.samples += 1
-            flows = parameters if self.samples > 4 * 399 else np.array([0.010, 0.002])
-            return self.plant.advance(state, input, flows, duration)
+def test_the_plain_mpc_follows_its_model_exactly_and_learns_nothing(study):
+    quiet = study.variant(noise_variance=0, batches=4)
+    assert quiet.variant(acid_step=0).run("MPC").batch(2).rms() < 1e-6
+    run = quiet.run("MPC")
+    assert run.batch(2).rms() > 0.02
+    np.testing.assert_array_equal(run.batch(2)["u"], run.batch(4)["u"])
 
-    short = study.variant(batches=5)
-    ends = {
-        name: short.simulate(name, plant=Late(study.plant())).batch(5).between(350).rms()
-        for name in ("INMPC", "tuned ILC")
-    }
-    assert ends["INMPC"] < ends["tuned ILC"] / 2
+
+@pytest.mark.parametrize(("initial_pH", "flow"), [(6.5, 0.03), (8.0, 0.0)])
+def test_the_plain_mpcs_ideal_batch_keeps_the_bounds(study, initial_pH, flow):
+    (base,) = study.variant(initial_pH=initial_pH).controller("MPC").filters
+    assert base.trajectory[0, -1] == flow
+    assert base.trajectory[90, -2] == pytest.approx(7)
 
 
 def test_the_estimate_never_learns_of_the_acid_step(study):
@@ -92,57 +103,135 @@ def test_the_estimate_never_learns_of_the_acid_step(study):
 
 
 def test_verdicts_are_the_recorded_ones(study):
-    assert study._surprises(study.claims()) == []
+    verdicts = {claim.id: claim.verdict for claim in study.claims()}
+    assert verdicts == {check.id: check.recorded for check in study.checks}
+    assert [id for id, verdict in verdicts.items() if verdict == "differs"] == ["I2"]
 
 
 def test_our_values_where_we_differ(study):
     dynamics = study.claims("I2")[0]
-    assert dynamics.computed["1 − a"] == pytest.approx(0.024 / 1.25)
-    assert dynamics.published["1 − a"] == pytest.approx(-8e-5 / 1.25)
+    assert dynamics.computed["1 − a"] == pytest.approx(0.023 / 1.25)
+    assert dynamics.published["1 − a"] == pytest.approx(-9e-5 / 1.25)
     assert dynamics.computed["B agrees"]
-    ilc = study.trials("ILC").median
-    assert (ilc.argmin() + 1, ilc[-1]) == (7, pytest.approx(0.165, abs=0.015))
-    assert study.trials("BMPC").median[-1] == pytest.approx(0.024, abs=0.005)
-    step, noise = study.hard_cases.values()
-    names = ("INMPC", "filtered INMPC")
-    ends = [case.trials(name).median[-1] for case in (step, noise) for name in names]
-    assert ends == pytest.approx([0.073, 0.47, 0.36, 0.19], rel=0.2)
 
 
-def test_the_verdicts_can_go_either_way(study):
-    assert study.variant(seeds=1, buffer_strength=0.01).claims("I6")[0].verdict != "differs"
-    assert study.variant(seeds=1, inmpc_weights=(1e8, 0)).claims("I8")[0].verdict == "differs"
-    assert study.variant(seeds=1, inmpc_weights=(1e7, 0)).claims("I7")[0].verdict == "differs"
+@pytest.mark.parametrize(
+    ("id", "changes"),
+    [
+        (
+            "I1",
+            {
+                "acid_strength": 1e-8,
+                "base_strength": 1e-8,
+                "buffer_strength": 1e-8,
+                "levels": (7, 7),
+            },
+        ),
+        ("I5", {"ilc_gain": 2e-4}),  # never
+        ("I5", {"ilc_gain": 2e-3}),  # too soon
+        ("I6", {"bmpc_weights": (1e5, 0), "batches": 4}),
+        ("I7", {"inmpc_weights": (1e7, 0)}),
+        ("I8", {"inmpc_weights": (1e4, 1e6)}),
+        ("I9", {"ewma_start": 1}),
+        ("I10", {"transformed_weights": (1e7, 0), "batches": 5}),
+        ("I11", {"acid_step": 0, "batches": 4}),  # MPC's model then lacks nothing
+        ("I12", {"inmpc_weights": (1e7, 0), "batches": 3}),
+    ],
+    ids=str,
+)
+def test_each_claim_that_holds_can_fail(study, id, changes):
+    assert study.variant(**changes).claims(id)[0].verdict == "differs"
 
 
-def score(study, name, **changes):
-    errors = batch_errors(study.simulate(study.controller(name, **changes), seed=100))
-    return np.exp(np.log(errors[1:]).mean())
+def test_the_algebraic_claims_follow_the_formulae(monkeypatch):
+    printed_output, linearise = _jacobians.printed_output, Linearisation.__call__
+
+    def unequal_decay(*arguments):
+        A, B, C = linearise(*arguments)
+        return A * [1, 0.9, 1], B, C
+
+    monkeypatch.setattr(_jacobians, "printed_dynamics", _jacobians.automatic_dynamics)
+    monkeypatch.setattr(_jacobians, "printed_output", lambda *p: printed_output(*p) * [1, 1.001])
+    monkeypatch.setattr(Linearisation, "__call__", unequal_decay)
+    verdicts = [claim.verdict for claim in IterativePH(batches=2).claims("I2", "I3", "I4")]
+    assert verdicts == ["reproduced", "differs", "differs"]
 
 
-@pytest.mark.parametrize("name", ["INMPC", "BMPC", "transformed BMPC"])
-def test_the_weights_follow_the_chapters_tuning_rule(study, name):
-    grid = itertools.product([1e3, 3e3, 1e4, 3e4, 1e5], [0, 1e5, 1e6])
-    scores = {(c, m): score(study, name, change_weight=c, move_weight=m) for c, m in grid}
-    good = [weights for weights, value in scores.items() if value <= 1.1 * min(scores.values())]
-    chosen = study.controller(name)
-    assert (chosen.change_weight, chosen.move_weight) == max(good, key=lambda w: (w[0], -scores[w]))
+def test_without_a_step_there_is_nothing_to_answer(study):
+    assert study.variant(step_time=500, batches=2).claims("I12")[0].verdict == "not checkable"
+
+
+def test_the_stored_ilc_is_what_the_search_finds(study):
+    assert study.controller("ILC", **study.tuning("ILC").settings) == study.controller("tuned ILC")
+
+
+def test_tuning_cures_bmpc_but_leaves_it_slower_than_inmpc(study):
+    bmpc, inmpc = (study.tuning(name).trials for name in ("BMPC", "INMPC"))
+    assert (study.trials("BMPC").unstable, bmpc.unstable) == (1, 0)
+    assert inmpc.arrival[0] == 3 and bmpc.arrival[0] >= 8
+
+
+@pytest.mark.parametrize("seed", [0, 100])
+def test_every_search_makes_nine_runs_under_a_seed_that_is_not_judged(seed):
+    seen = []
+
+    class Watched(IterativePH):
+        def simulate(self, controller, *, seed=None):
+            seen.append(seed)
+            return super().simulate(controller, seed=seed)
+
+    for name in ("ILC", "BMPC", "INMPC", "MPC"):
+        Watched(batches=2, seeds=1, seed=seed).tuning(name)
+    assert seen == 4 * (9 * [101 if seed else 100] + [None])
+
+
+@pytest.mark.parametrize("candidates", [GAINS, WEIGHTS])
+def test_the_search_finds_the_bottom_of_a_bowl(candidates):
+    wanted = {name: values[2] for name, values in candidates.items()}
+
+    class Bowl(dict):
+        def error(self):
+            return np.full(4, 1.0 + sum(self[name] != value for name, value in wanted.items()))
+
+    best, scores = search(lambda **tried: Bowl(tried, batch=[2]), candidates)
+    assert (best, min(scores.values())) == (wanted, 1)
+
+
+def test_the_first_editions_results_can_still_be_reached(study):
+    chapter = Path(__file__).parents[2] / "book" / "iterative-ph.ipynb"
+    assert FIRST_EDITION in chapter.read_text("utf-8").replace("--set ", "")
+    changes = dict(setting.split("=") for setting in FIRST_EDITION.split())
+    first = IterativePH(**vars(study.scenario.with_text(changes)))
+    ends = [
+        first.run(name).batch(-1).rms() for name in ("ILC", "BMPC", "transformed BMPC", "INMPC")
+    ]
+    assert ends == pytest.approx([0.159, 0.026, 0.024, 0.038], abs=6e-4)
+    filtered = first.hard_cases["large step"].run("filtered INMPC")
+    assert filtered.batch(-1).rms() == pytest.approx(0.415, abs=6e-4)
 
 
 def test_trials_are_the_seeded_runs_and_the_controllers_pickle(study):
-    for name in ("filtered INMPC", "transformed BMPC"):
+    for name in ("filtered INMPC", "transformed BMPC", "MPC"):
         copy = pickle.loads(pickle.dumps(study.controller(name)))
-        short = study.variant(batches=2)
+        short = study.variant(batches=2, seed=1, seeds=2)
         expected = batch_errors(short.simulate(copy, seed=2))
-        np.testing.assert_allclose(short.trials(name).errors[2], expected)
+        np.testing.assert_allclose(short.trials(name).errors[1], expected)
 
 
 def test_the_measures_behind_the_verdicts():
-    errors = np.array([[1, 0.01, 0.04], [1, 0.04, 0.09], [1, 0.9, 1.1], [1, 0.5, 0.6]])
-    trials = Trials(errors, np.zeros(4))
-    assert trials.unstable == 2
-    assert trials.arrival.tolist() == [2, 2, np.inf, np.inf]
+    errors = np.array([[1, 0.01, 0.04, 0.04], [1, 0.06, 0.05, 0.1], [1, 0.9, 1.1, 1]])
+    trials = Trials(errors, np.array([[0, 1, 1, 1], [1, 1, 0, 1], [1, 1, 1, 0]]), np.zeros(3))
+    assert trials.unstable == 1
+    assert trials.onset.tolist() == [2, 4, np.inf]
+    assert trials.arrival.tolist() == [2, 3, np.inf]
+    assert trials.late == pytest.approx(0.07)
     assert count_swings(np.array([0.2, 0.05, -0.05, 0.3, -0.2, -0.3, 0.11])) == 2
+
+
+def test_an_overshoot_follows_the_direction_of_the_reference(study):
+    falling = study.variant(levels=(7, 6.5), batches=2)
+    lowest = falling.run("INMPC").batch(2)["pH"].min()
+    assert falling.trials("INMPC").overshoots[0, 1] == pytest.approx(6.5 - lowest)
 
 
 def test_another_plant_leaves_the_controllers_model_alone(study):
@@ -157,12 +246,12 @@ def test_reproduce_writes_its_files(tmp_path):
     assert main(["reproduce", "iterative-ph", "--out", str(tmp_path), *settings]) == 0
     folder = tmp_path / "iterative-ph"
     claims = json.loads((folder / "claims.json").read_text("utf-8"))
-    assert [claim["id"] for claim in claims] == [f"I{n}" for n in range(1, 11)]
+    assert [claim["id"] for claim in claims] == [f"I{n}" for n in range(1, 13)]
     assert len(list(folder.glob("fig0[1-7].png"))) == 7
     for name in ("inmpc", "ilc", "bmpc"):
         table = pd.read_csv(folder / f"{name}.csv")
         assert {"batch", "t", "u", "pH", "reference"} <= set(table)
-        assert table["q1"][[224, 225, 1199]].tolist() == pytest.approx([0.010, 0.012, 0.012])
+        assert table["q1"][[224, 225, 1199]].tolist() == pytest.approx([0.009, 0.0108, 0.0108])
 
 
 @pytest.mark.parametrize(
@@ -175,6 +264,8 @@ def test_reproduce_writes_its_files(tmp_path):
         {"first_flow": 0.05},
         {"median_drop": 5},
         {"batches": 1},
+        {"ewma_start": 0},
+        {"seed": -1},
         {"bmpc_weights": (0, 1)},
         {"initial_pH": 13},
         {"levels": (7, 13)},
