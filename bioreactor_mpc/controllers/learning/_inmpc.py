@@ -53,7 +53,7 @@ class INMPC:
     change_weight : float
         The price of leaving the last batch's input, which keeps the linearisation valid.
     move_weight : float
-        The price of moving the input, which keeps noise from piling up in it over the batches.
+        The price of moving the input, which calms the jitter that noise causes in it.
     input_bounds : pair, optional
         ``(lower, upper)``, kept over the whole horizon.
     filters : sequence
