@@ -25,10 +25,11 @@ def _megabytes(study: IterativePH) -> float:
 
 def record() -> list[dict]:
     """Times of the paper's scenario, and growth at ten times the batch's length or the horizon."""
-    study = IterativePH()
+    # With these weights BMPC is stable, so that it is timed and not the QPs at its bounds.
+    study = IterativePH(bmpc_weights=(1e5, 0))
     # Two batches in three are controlled; in the long batch, ramp and step come ten times later.
-    short = IterativePH(batches=3)
-    long = IterativePH(batches=3, duration=4000, ramp=(1000, 2000), step_time=2250)
+    short = study.variant(batches=3)
+    long = study.variant(batches=3, duration=4000, ramp=(1000, 2000), step_time=2250)
     rows = []
     for name in ("INMPC", "BMPC", "ILC"):
         growth = _seconds(long, name) / _seconds(short, name)
