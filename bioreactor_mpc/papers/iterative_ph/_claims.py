@@ -263,6 +263,7 @@ def _transformed(study: Loops) -> Finding:
     "I11",
     "INMPC needs fewer batches than ILC and BMPC, and beats MPC that does not learn.",
     Verdict.WITH_ASSUMPTIONS,
+    calibrated=True,  # the acid flow that unsettles BMPC for I6 also slows it here
 )
 def _comparison(study: Loops) -> Finding:
     tuned = {name: study.tuning(name).trials for name in ("INMPC", "BMPC", "ILC", "MPC")}
