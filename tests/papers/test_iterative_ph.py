@@ -118,15 +118,7 @@ def test_our_values_where_we_differ(study):
 @pytest.mark.parametrize(
     ("id", "changes"),
     [
-        (
-            "I1",
-            {
-                "acid_strength": 1e-8,
-                "base_strength": 1e-8,
-                "buffer_strength": 1e-8,
-                "levels": (7, 7),
-            },
-        ),
+        ("I1", {"buffer_strength": 1, "initial_pH": 7.2, "levels": (7.2, 7.2)}),  # all shelf
         ("I5", {"ilc_gain": 2e-4}),  # never
         ("I5", {"ilc_gain": 2e-3}),  # too soon
         ("I6", {"bmpc_weights": (1e5, 0), "batches": 4}),
