@@ -217,7 +217,14 @@ def test_the_measures_behind_the_verdicts():
     assert trials.onset.tolist() == [2, 4, np.inf]
     assert trials.arrival.tolist() == [2, 3, np.inf]
     assert trials.late == pytest.approx(0.07)
-    assert count_swings(np.array([0.2, 0.05, -0.05, 0.3, -0.2, -0.3, 0.11])) == 2
+    wave = np.array([0.2, 0.05, -0.05, 0.3, -0.2, -0.3, 0.11])
+    assert [count_swings(wave, deviation**2) for deviation in (0, 0.1, 0.25, 0.5)] == [2, 2, 1, 0]
+
+
+def test_noise_that_a_stable_loop_passes_on_is_no_oscillation(study):
+    noisy = study.hard_cases["large noise"].variant(batches=2)
+    assert noisy.trials("MPC").errors[0, -1] > 0.2
+    assert noisy.trials("MPC").swings[0] == 0
 
 
 def test_an_overshoot_follows_the_direction_of_the_reference(study):

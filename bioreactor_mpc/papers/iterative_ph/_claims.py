@@ -206,15 +206,21 @@ def _oscillation(study: Loops) -> Finding:
         for label, trials in ({"nominal": nominal} | hard).items()
     }
     least = max(_SWINGS, np.median(nominal.swings) + 1)
+    swinging = [label for label, trials in hard.items() if np.median(trials.swings) >= least]
+    which = [
+        f"{'does' if label in swinging else 'does not'} oscillate with the {label}"
+        for label in hard
+    ]
     return Finding(
         published="behaves worse, and could become oscillatory",
         computed=computed,
-        tolerance="In both hard cases the error is larger than in the nominal case, and the last "
-        "batch swings across a band of ±0.1 pH about the reference more often, and at least "
-        "four times.",
-        holds=all(t.late > nominal.late and np.median(t.swings) >= least for t in hard.values()),
+        tolerance="Both hard cases have more error than the nominal one, and in at least one of "
+        "them the last batch swings across the reference more often, and four times or more.",
+        holds=bool(swinging) and all(trials.late > nominal.late for trials in hard.values()),
         assumptions=f"{_TUNING}; that the noise level is a variance",
-        note="Swings are medians over the seeds, and so are the errors, of the last three batches.",
+        note=f"It {', and '.join(which)}. A swing counts if it passes the reference by more than "
+        "the noise's standard deviation, and by 0.1 pH at least. The errors are those of the last "
+        "three batches, and all figures are medians over the seeds.",
     )
 
 

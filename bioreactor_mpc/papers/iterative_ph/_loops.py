@@ -255,7 +255,7 @@ class Loops(Study[Scenario]):
         return self._tunings[name]
 
     def _under_each_seed(self, name: str, controller: Controller, first: Run) -> Trials:
-        s, results = self.scenario, [summary(first)]
+        s, results = self.scenario, [summary(first, self.scenario.noise_variance)]
         task = partial(_trial, type(self), s, controller)
         for outcome in sweep(task, {"seed": range(s.seed + 1, s.seed + s.seeds)}, progress=False):
             if outcome.error is not None:
@@ -268,4 +268,4 @@ class Loops(Study[Scenario]):
 def _trial(
     kind: type[Loops], scenario: Scenario, controller: Controller, seed: int
 ) -> tuple[Array, Array, int]:
-    return summary(kind(**vars(scenario)).simulate(controller, seed=seed))
+    return summary(kind(**vars(scenario)).simulate(controller, seed=seed), scenario.noise_variance)

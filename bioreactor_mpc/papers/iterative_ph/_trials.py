@@ -28,18 +28,23 @@ def batch_errors(run: Run) -> Array:
     return np.sqrt(np.square(run.error()).reshape(batches, -1).mean(axis=1))
 
 
-def count_swings(errors: Array) -> int:
-    """How often the error passes from one side of a band of twice the accuracy to the other."""
-    sides = np.sign(errors[np.abs(errors) > 2 * ACCURACY])
+def count_swings(errors: Array, noise_variance: float) -> int:
+    """How often the error passes from one side of a band to the other.
+
+    A stable loop passes on some of the noise, which is no oscillation. So the band reaches as far
+    as the noise's standard deviation, and at least twice the accuracy.
+    """
+    sides = np.sign(errors[np.abs(errors) > max(noise_variance**0.5, 2 * ACCURACY)])
     return int(np.count_nonzero(np.diff(sides)))
 
 
-def summary(run: Run) -> tuple[Array, Array, int]:
+def summary(run: Run, noise_variance: float) -> tuple[Array, Array, int]:
     """One seed's row of `Trials`."""
     errors, reference = batch_errors(run), run["reference"]
     direction = 1 if reference[-1] >= reference[0] else -1
     beyond = direction * (run["pH"] - reference[-1])
-    return errors, beyond.reshape(len(errors), -1).max(axis=1), count_swings(run.batch(-1).error())
+    swings = count_swings(run.batch(-1).error(), noise_variance)
+    return errors, beyond.reshape(len(errors), -1).max(axis=1), swings
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +58,8 @@ class Trials:
     overshoots : ndarray
         Likewise, how far the pH goes past the reference's final level.
     swings : ndarray
-        For each seed, how often the last batch's error crosses from beyond 0.1 pH on one side of
-        the reference to beyond 0.1 pH on the other.
+        For each seed, how often the last batch's error crosses from one side of the reference to
+        the other, each time by more than the noise's standard deviation and than 0.1 pH.
     """
 
     errors: Array
