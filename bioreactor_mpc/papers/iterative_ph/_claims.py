@@ -180,7 +180,8 @@ def _bmpc(study: Loops) -> Finding:
 )
 def _inmpc(study: Loops) -> Finding:
     trials = study.trials("INMPC")
-    close = (trials.errors[:, min(5, study.scenario.batches - 1) :] <= _CLOSE).all(axis=1).sum()
+    worst = trials.errors[:, min(5, study.scenario.batches - 1) :].max(axis=1)
+    close = (worst <= _CLOSE).sum()
     return Finding(
         published="at the set-point in a few batches",
         computed={"seeds that pass": _of(close, study)} | _convergence(trials),
@@ -188,7 +189,9 @@ def _inmpc(study: Loops) -> Finding:
         "reference, which is the size of the paper's noise.",
         holds=_most(close, study),
         assumptions=_TUNING,
-        note=f"The open-loop first batch has an error of {trials.median[0]:.2f} pH RMS.",
+        note="The limit is as coarse as a noisy figure. At the paper's accuracy of 0.05 pH, "
+        f"{_of((worst <= ACCURACY).sum(), study)} seeds pass. The open-loop first batch has an "
+        f"error of {trials.median[0]:.2f} pH RMS.",
     )
 
 
@@ -256,9 +259,9 @@ def _transformed(study: Loops) -> Finding:
     return Finding(
         published="suggested, not tried",
         computed=_convergence(trials),
-        tolerance="With the transformation, the last three batches are on average within 0.1 pH "
-        "RMS of the reference.",
-        holds=trials.late <= _CLOSE,
+        tolerance="With the transformation, the last three batches are on average within the "
+        "paper's accuracy of 0.05 pH RMS.",
+        holds=trials.late <= ACCURACY,
         assumptions=f"{_PLANT}, BMPC's tuning, and the charge balance as the transformation",
         note=f"Their error is {trials.late:.3f} pH RMS, against {study.trials('BMPC').late:.3f} "
         "for plain BMPC.",
