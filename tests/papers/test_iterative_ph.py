@@ -121,6 +121,7 @@ def test_our_values_where_we_differ(study):
         ("I1", {"buffer_strength": 1, "initial_pH": 7.2, "levels": (7.2, 7.2)}),  # all shelf
         ("I5", {"ilc_gain": 2e-4}),  # never
         ("I5", {"ilc_gain": 2e-3}),  # too soon
+        ("I5", {"batches": 15}),  # the overshoot passes
         ("I6", {"bmpc_weights": (1e5, 0), "batches": 4}),
         ("I7", {"inmpc_weights": (1e7, 0)}),
         ("I8", {"inmpc_weights": (1e4, 1e6)}),

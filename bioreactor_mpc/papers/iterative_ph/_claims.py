@@ -131,6 +131,8 @@ def _observability(study: Loops) -> Finding:
 )
 def _ilc(study: Loops) -> Finding:
     trials = study.trials("ILC")
+    longer = study.variant(batches=3 * study.scenario.batches, seeds=1).trials("ILC")
+    fate = "recovers" if longer.median[-1] < trials.median.min() else "stays poor"
     return Finding(
         published="unstable after 5 iterations",
         computed={
@@ -139,11 +141,13 @@ def _ilc(study: Loops) -> Finding:
             "last batch's overshoot (pH)": round(np.median(trials.overshoots[:, -1]), 2),
         },
         tolerance="Under most seeds, an overshoot of more than 0.5 pH sets in with batch 5, 6 or "
-        "7, and returns in every later batch.",
+        "7, and returns in each remaining batch of the run.",
         holds=_most(np.isin(trials.onset, (5, 6, 7)).sum(), study),
-        assumptions=f"{_PLANT}, the unit of K, and a delay d = {study.scenario.ilc_delay}",
-        note="The titration curve flattens at both ends, so the pH cannot run away. We take "
-        "'unstable' to mean what a figure of a few batches would show.",
+        assumptions=f"{_PLANT}, the unit of K, a delay d = {study.scenario.ilc_delay}, and a run "
+        f"of {study.scenario.batches} batches",
+        note="We take 'unstable' to mean what a figure of a few batches would show. Run on, the "
+        f"loop {fate}: batch {len(longer.median)} has an error of {longer.median[-1]:.2f} pH RMS "
+        f"and an overshoot of {longer.overshoots[0, -1]:.2f} pH.",
     )
 
 
