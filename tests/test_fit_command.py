@@ -54,6 +54,11 @@ def test_the_summary_and_a_warning(log, capsys):
     [
         (["--output", "oxygen"], "On offer: 'Time', 'Base (mL/h)', 'pH'"),
         (["--decimal", "."], "line 3"),
+        (["--where", "unit"], "COLUMN=VALUE"),
+        (["--where", "pH=7", "--where", "pH=8"], "two values"),
+        (["--skip", "-1"], "skip must"),
+        (["--skip", "500"], "empty below line 500"),
+        (["--sample-time", "0"], "sample_time must"),
         (["--order", "9"], "order must"),
         (["--delay", "nan"], "delay must"),
         (["--encoding", "hex"], "encoding"),
@@ -65,6 +70,24 @@ def test_bad_input_exits_with_2(log, capsys, options, message):
     assert fit(log, "--json", *options) == 2
     printed = capsys.readouterr()
     assert printed.out == "" and message in printed.err
+
+
+def test_one_reactor_of_a_file_with_a_preamble_and_no_time(tmp_path, capsys):
+    path, k = tmp_path / "log.csv", np.arange(80)
+    rows = [
+        f"{day},{unit},{n >= 10:d},{-gain * np.expm1(-max(n - 10, 0) / 8)}"
+        for day in (1, 2)
+        for n in k
+        for unit, gain in (("A", day), ("B", 3 * day))
+    ]
+    path.write_text("\n".join(['"unclosed', "1,2,3,4", "day,unit,u,y", *rows]))
+    command = ["fit", str(path), "--input", "u", "--output", "y", "--skip", "2", "--json"]
+    assert main(command) == 2 and "--sample-time" in capsys.readouterr().err
+    command += ["--sample-time", "4", "--where", "day=2"]
+    assert main(command) == 2 and "--where unit=A" in capsys.readouterr().err
+    assert main([*command, "--where", "unit=B"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert [result["gain"], *result["time_constants"]] == pytest.approx([6, 32], rel=1e-3)
 
 
 def test_a_missing_file_and_a_folder(tmp_path, capsys):

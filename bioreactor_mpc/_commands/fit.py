@@ -27,7 +27,7 @@ def register(commands: Any) -> None:
     )
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="a CSV, TSV or xlsx file")
-    add("--time", required=True, metavar="COLUMN", help="elapsed time, or clock stamps")
+    add("--time", metavar="COLUMN", help="elapsed time, or clock stamps (or give --sample-time)")
     add("--input", required=True, metavar="COLUMN", help="what was stepped")
     add("--output", required=True, metavar="COLUMN", help="what responded")
     add("--json", action="store_true", help="print the result as JSON")
@@ -41,6 +41,9 @@ def register(commands: Any) -> None:
     add("--initial-input", type=float, metavar="VALUE", help="the input before the first row")
 
     add = parser.add_argument_group("the file, if a message asks").add_argument
+    add("--where", action="append", default=[], metavar="COLUMN=VALUE", help="keep only such rows")
+    add("--skip", type=int, default=0, metavar="N", help="lines at the top to pass over")
+    add("--sample-time", type=float, metavar="T", help="from row to row, in place of --time")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="of day, month and year")
     add("--clock", choices=["h:m", "m:s"], help="what a stamp such as 12:30 means")
@@ -63,6 +66,7 @@ def _run(options: argparse.Namespace) -> int:
         return {name: getattr(options, name) for name in names.split()}
 
     reading = chosen("decimal date_order clock date_column missing sheet separator encoding")
+    reading |= chosen("skip sample_time") | {"where": _conditions(options.where)}
     fitting = chosen("time input output order zeros delay degree initial_input")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # They are printed below, without a code line.
@@ -77,6 +81,17 @@ def _run(options: argparse.Namespace) -> int:
         for text in texts:
             print(f"{kind}: {text}", file=sys.stderr)
     return 0
+
+
+def _conditions(texts: list[str]) -> dict[str, str]:
+    where: dict[str, str] = {}
+    for text in texts:
+        column, equals, value = (part.strip() for part in text.partition("="))
+        if not (column and equals):
+            raise SettingsError(f"--where takes COLUMN=VALUE, such as unit=A, not {text!r}.")
+        if where.setdefault(column, value) != value:
+            raise SettingsError(f"--where gives {column!r} two values, and no row can have both.")
+    return where
 
 
 def _check_plot(plot: Path, data: Path) -> None:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from .._checks import Array
 from ..lab_files import count_of
+from ._faults import leaps
 from ._record import Record
 from ._uncertainty import Interval
+
+POOR_SCORE = 50.0  # %: below it, the error is over half of the data's own variation
 
 _MOST_ROWS = 200_000  # that the tests for feedback look at
 _OPEN_THE_LOOP = (
@@ -46,9 +49,9 @@ def doubts(
     *,
     model: Array,
     left_out: Array,
-    gain: Interval,
+    score: float,
+    parameters: Mapping[str, Interval],
     slowest: float,
-    delay: float,
 ) -> Iterator[str]:
     """`model` is the fit at the measured stamps, and `left_out` the errors of its validation."""
     output, input = record.output[record.measured], record.input[record.measured]
@@ -56,7 +59,8 @@ def doubts(
     noise = white_variance(errors) * (1 + 4 / np.sqrt(len(left_out)))
     missed = np.sqrt(max(np.mean(left_out**2) - noise, 0.0)) / max(np.std(model), 1e-300)
     poor = missed > 0.5
-    vague = gain.upper - gain.lower > abs(gain.value)
+    gain, delay = parameters["gain"], parameters["delay"].value
+    vague = not gain.upper - gain.lower <= abs(gain.value)
     unexplained = np.var(errors) > 0.5 * np.var(output)
 
     moves = np.diff(input)
@@ -89,6 +93,11 @@ def doubts(
             "own swing, beyond the noise. Look for a disturbance, a second input or a "
             "nonlinearity, or try a higher order."
         )
+    elif not score >= POOR_SCORE:
+        yield (
+            f"The score is poor: {score:.0f} % on data left out. The input explains little of "
+            "the output. Look for faulty readings or, if it is all noise, make the steps larger."
+        )
     if vague:
         yield (
             f"The gain is hardly determined: {gain}. Make the steps larger, longer or more "
@@ -107,6 +116,30 @@ def doubts(
             "The output settles within one sample, so the gain is known but the dynamics are "
             "not. Log faster."
         )
+        return
+    if loose := [*_loose(parameters, record.sample_time)]:
+        yield (
+            f"The dynamics are hardly determined: {', '.join(loose)}. Make the steps larger or "
+            "more numerous, log faster, or fit a lower order."
+        )
+
+
+def _loose(parameters: Mapping[str, Interval], sample_time: float) -> Iterator[str]:
+    """The coefficients, other than the gain, whose intervals are too wide to be of use."""
+    gain, lag = abs(parameters["gain"].value), parameters["a1"].value
+    # A small term may be vague beside itself, yet not beside the time that the response takes.
+    span = max(lag, parameters.get("a2", Interval(0, 0, 0)).value ** 0.5, sample_time)
+    for name, (value, lower, upper) in parameters.items():
+        if name == "delay":
+            useful = upper - lower <= max(value, span, 4 * sample_time)
+        elif name[0] == "a":
+            power = int(name[1])
+            small = upper <= 100 * lower and upper <= max(span / 2, 2 * sample_time) ** power
+            useful = small or upper <= 4**power * lower
+        else:
+            useful = name == "gain" or upper - lower <= max(abs(value), gain * span ** int(name[1]))
+        if not useful:
+            yield f"{name} is {parameters[name]}"
 
 
 def _stepped(input: Array) -> bool:
@@ -192,6 +225,14 @@ def _spikes(record: Record, errors: Array) -> Iterator[str]:
     smooth = median_filter(output, 7, mode="mirror")
     limit = max(0.3 * np.ptp(smooth), 12 * np.median(np.abs(np.diff(output))))
     wild = (np.abs(output - smooth) > limit) & (np.abs(errors) > limit / 2)
+    burst = np.abs(output - median_filter(output, 21, mode="mirror"))
+    wild |= (burst > limit) & (np.abs(errors) > 0.7 * burst) if len(output) > 42 else False
+    # An error value may last too long for the filter, but it repeats to the last digit.
+    levels, counts = np.unique(output[np.abs(errors) > limit / 8], return_counts=True)
+    for level in levels[np.argsort(-counts)[:3]] if counts.max(initial=0) > 1 else ():
+        stuck = leaps(output, output == level)
+        if stuck.sum() > 1 and np.median(np.abs(errors[stuck])) > 2 * np.median(np.abs(errors)):
+            wild |= stuck
     if wild.any():
         lines = record.lines[record.measured][wild]
         yield (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +12,14 @@ from numpy.polynomial import Polynomial
 from .. import _checks
 from .._checks import Array
 from .._errors import DataError, SettingsError
-from ..lab_files import Data, read_any
+from ..lab_files import Data, LabFile, read_any
 from ._diagnosis import announce, doubts
 from ._polynomial_map import PolynomialMap
-from ._record import Record, make_record
+from ._record import SAME_STAMPS, Record, make_record
 from ._response import Problem, Structure, denominator, poles
 from ._search import Candidate, best_model, refine
 from ._step_fit import StepTestFit
-from ._uncertainty import Interval, half_widths
+from ._uncertainty import Interval, half_widths, independent_samples
 
 _HIGHEST_ORDER = 4
 _HIGHEST_DEGREE = 5
@@ -29,7 +29,7 @@ _FEWEST_OUTPUTS = 10
 def fit_step_test(
     data: Data,
     *,
-    time: str,
+    time: str | None = None,
     input: str,
     output: str,
     order: int | None = None,
@@ -50,6 +50,7 @@ def fit_step_test(
     data : path, LabFile or DataFrame
     time, input, output : str
         The columns; see `LabFile.read`. A DataFrame's index goes by its name, or as ``"index"``.
+        A `LabFile` with a `sample_time` needs no `time`.
     order : int, optional
         The number of poles, 1 to 4. By default 1, or 2 if the data call for it.
     zeros : int
@@ -67,7 +68,8 @@ def fit_step_test(
     Raises
     ------
     DataError
-        If the data cannot be read, or hold nothing to fit, as when the input never moved.
+        If the data cannot be read, are of several reactors, or hold nothing to fit, as when the
+        input never moved.
 
     Warns
     -----
@@ -84,11 +86,16 @@ def fit_step_test(
     (-1.0, 3.0, 10.0)
     """
     _check(order, zeros, delay, degree, static_map, initial_input)
-    names = {"time": time, "input": input, "output": output}
+    if time is None and not (isinstance(data, LabFile) and data.sample_time):
+        raise SettingsError(
+            "name the column of time (--time) or, for a file that has none, give the time from "
+            "row to row as the sample_time of a LabFile (--sample-time)."
+        )
     table = read_any(data, input, output, time=time)
+    names = {"time": str(table.columns[0]), "input": input, "output": output}
     units = {role: table.attrs["units"][name] for role, name in names.items()}
-    notes = [*table.attrs["notes"]]
-    record = make_record(table, units["time"], notes)
+    notes, warnings = [*table.attrs["notes"]], list[str]()
+    record = make_record(table, units["time"], notes, warnings)
     before = float(record.input[0] if initial_input is None else initial_input)
     levels = np.append(before, record.input)
     _require_movement(record, levels, names, degree)
@@ -98,8 +105,12 @@ def fit_step_test(
     terms = _terms(driver, degree)
     measured = record.output[record.measured]
     centre, scale = float(measured.mean()), float(measured.std())
-    inputs = np.array([record.held(term(driver[1:]) - term(driver[0])) for term in terms])
-    problem = Problem(inputs, record.positions[record.measured], (measured - centre) / scale)
+
+    def posed(log: Record) -> Problem:
+        inputs = np.array([log.held(term(driver[1:]) - term(driver[0])) for term in terms])
+        return Problem(inputs, log.positions[log.measured], (measured - centre) / scale)
+
+    problem = posed(record)
     structure = Structure(1, zeros, delay=None if delay is None else delay / record.sample_time)
     best = best_model(problem, _structures(problem, structure, order, before == record.input[0]))
 
@@ -108,22 +119,17 @@ def fit_step_test(
     trained = refine(problem.only(~left_out), best.structure, (best.shape, best.delay), rounds=30)
     prediction = centre + scale * trained.predict(problem)[left_out]
     misses = measured[left_out] - prediction
-    spread = np.std(measured[left_out]) or scale
+    score = float(100 * (1 - np.sqrt(np.mean(misses**2)) / (np.std(measured[left_out]) or scale)))
 
     unit_gain = scale / float(np.ptp(driver))
     parameters = _parameters(problem, best, model, record.sample_time, unit_gain)
     rest = centre + scale * float(best.weights[degree + zeros])
     model = centre + scale * model
-    warnings = [
-        *doubts(
-            record,
-            model=model,
-            left_out=misses,
-            gain=parameters["gain"],
-            slowest=record.sample_time / np.abs(poles(best.shape).real).min(),
-            delay=parameters["delay"].value,
-        )
-    ]
+    warnings += _clock_jumps(record, best, posed)
+    slowest = record.sample_time / np.abs(poles(best.shape).real).min()
+    warnings += doubts(
+        record, model=model, left_out=misses, score=score, parameters=parameters, slowest=slowest
+    )
     if degree > 1:
         curve: Any = sum(float(scale * w) * t for w, t in zip(best.weights, terms, strict=False))
         static_map = PolynomialMap((curve - curve(before) + rest) / parameters["gain"].value)
@@ -135,7 +141,7 @@ def fit_step_test(
     announce(warnings)
     return StepTestFit(
         parameters=parameters,
-        fit_percent=float(100 * (1 - np.sqrt(np.mean(misses**2)) / spread)),
+        fit_percent=score,
         validation=validation,
         rows=record.rows,
         sample_time=record.sample_time,
@@ -174,6 +180,8 @@ def _require_movement(record: Record, levels: Array, names: dict[str, str], degr
         raise DataError(
             f"too few rows: {names['output']!r} has values at {len(outputs)} time(s), and a fit "
             f"needs at least {_FEWEST_OUTPUTS}."
+            + SAME_STAMPS
+            * (record.rows > 2 * len(record.time))
         )
     moved = np.abs(levels[1:] - levels[0]) > 1e-12 * abs(levels[0])
     if not moved.any():
@@ -237,6 +245,27 @@ def _structures(
     if not structures:
         raise DataError(f"too few rows ({len(problem.output)}) for a model with so many terms.")
     return structures
+
+
+def _clock_jumps(
+    record: Record, best: Candidate, posed: Callable[[Record], Problem]
+) -> Iterator[str]:
+    """A gap across which the output runs on as if no time had passed."""
+    steps = np.diff(record.time)
+    for at in np.argsort(-steps, kind="stable")[:2]:
+        if steps[at] < 2.5 * record.sample_time or best.cost < 1e-6 * record.measured.sum():
+            return
+        problem = posed(record.without_gap(at + 1))
+        closed = refine(problem, best.structure, (best.shape, best.delay), rounds=15)
+        samples = independent_samples(problem.output - closed.predict(problem))
+        if closed.cost < best.cost * min(0.8, np.exp(-30 / samples)):
+            yield (
+                f"The clock seems to jump by {steps[at] - record.sample_time:.6g} before "
+                f"{record.place} {record.lines[at + 1]}, as when it is set or summer time begins: "
+                "the model fits far better without that gap. If no time passed there, this fit "
+                "is wrong: use a column of elapsed time, or give sample_time (--sample-time)."
+            )
+            return
 
 
 def _split(problem: Problem, model: Array) -> tuple[np.ndarray, str]:

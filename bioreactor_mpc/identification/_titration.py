@@ -15,7 +15,7 @@ from .._checks import Array
 from .._errors import DataError, SettingsError
 from ..lab_files import Data, read_any
 from ..models import Buffer, Solution, TitrationCurve
-from ._diagnosis import announce, white_variance
+from ._diagnosis import POOR_SCORE, announce, white_variance
 from ._step_fit import report
 from ._uncertainty import Interval, half_widths
 
@@ -150,9 +150,9 @@ def fit_titration(
         _checks.within("strong_acid", strong_acid, -25, 25)
     amount = _checks.positive("sample_volume", sample_volume)
 
-    table = read_any(data, volume, pH)
+    table = read_any(data, volume, pH, along=volume)
     unit, notes = table.attrs["units"][volume], table.attrs["notes"]
-    table = table.set_axis(["volume", "pH"], axis=1).dropna()
+    table = table[[volume, pH]].set_axis(["volume", "pH"], axis=1).dropna()
     added, levels = table.to_numpy().T
     problem = _Titration(
         added, levels, amount, titrant, count, concentration, strong_acid, water_pK
@@ -178,7 +178,7 @@ def fit_titration(
     sizes = _error_sizes(problem.curve(best.x), problem.added, best.fun, best.jac)[rising]
     widths = half_widths(best.jac[rising].T, best.fun[rising], np.eye(len(best.x)), sizes)
     parameters = problem.intervals(best.x, widths)
-    warnings = tuple(_doubts(parameters, problem.pH, best.fun[rising]))
+    warnings = tuple(_doubts(parameters, problem.pH, best.fun[rising], problem.curve(best.x)))
     announce(warnings)
     return TitrationFit(
         curve=problem.curve(best.x),
@@ -290,7 +290,8 @@ def _require_titration(problem: _Titration, table: pd.DataFrame) -> None:
             row = table[wrong].iloc[0]
             raise DataError(
                 f"{table.index.name} {row.name}: the {what} (volume {row['volume']:g}, "
-                f"pH {row['pH']:g}). Are these the right columns?"
+                f"pH {row['pH']:g}). Are these the right columns? If this is a probe's "
+                "error value, name it in missing (--missing)."
             )
     if len(np.unique(added)) < (needed := int(problem.free.sum()) + 3):
         raise DataError(
@@ -307,12 +308,20 @@ def _require_titration(problem: _Titration, table: pd.DataFrame) -> None:
         )
 
 
-def _doubts(parameters: Mapping[str, Interval], pH: Array, errors: Array) -> Iterator[str]:
-    missed = math.sqrt(max(np.mean(errors**2) - white_variance(errors), 0.0))
-    if missed > 0.15 or np.sqrt(np.mean(errors**2)) > 0.3:
+def _doubts(
+    parameters: Mapping[str, Interval], pH: Array, errors: Array, curve: TitrationCurve
+) -> Iterator[str]:
+    rms = math.sqrt(np.mean(errors**2))
+    missed = math.sqrt(max(rms**2 - white_variance(errors), 0.0))
+    if missed > 0.15 or rms > 0.3:
         yield (
-            f"The curve misses the data by {np.sqrt(np.mean(errors**2)):.2f} pH RMS. Try another "
+            f"The curve misses the data by {rms:.2f} pH RMS. Try another "
             "number of pK values or, unless the sample is a pure weak acid, strong_acid=None."
+        )
+    elif 100 * (1 - rms / pH.std()) < POOR_SCORE:
+        yield (
+            f"The curve explains little: it misses by {rms:.2g} pH RMS, and the pH itself varies "
+            f"by only {pH.std():.2g}. Titrate further, past an end-point."
         )
     levels = [interval.value for name, interval in parameters.items() if name.startswith("pK")]
     for number, (first, second) in enumerate(pairwise(levels), 1):
@@ -328,7 +337,11 @@ def _doubts(parameters: Mapping[str, Interval], pH: Array, errors: Array) -> Ite
                 f"{name} = {interval.value:.3g} lies well outside the measured pH, "
                 f"{pH.min():.3g} to {pH.max():.3g}, so it is an extrapolation."
             )
-        elif name.startswith("pK") and interval.upper - interval.lower > 2:
+        elif name.startswith("pK") and not interval.upper - interval.lower <= 1:
             yield f"{name} is hardly determined: {interval}. Fit fewer pK values."
-        elif name == "concentration" and interval.upper > 2 * interval.lower:
+        elif name == "concentration" and not interval.upper <= 2 * interval.lower:
             yield f"The concentration is hardly determined: {interval}. Pass an end-point."
+        elif name == "strong_acid" and not np.ptp(interval) <= max(
+            abs(interval.value), curve.sample.Wb / 2
+        ):
+            yield f"The strong acid is hardly determined: {interval}. Give it, if it is known."

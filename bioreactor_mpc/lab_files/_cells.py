@@ -23,6 +23,10 @@ _NUMBER = re.compile(
     r"(?P<power>[eE][-+]?\d+)?"
     r"(?: ?(?P<unit>(?![eE]$)(?:[%°]|[^\W\d_])[^\s\d]*))?"
 )
+_TIME = re.compile(
+    r"\d{8}[T_]\d|\d+[-./:]\w+[-./:]\d|\d+:\d\d|.{6,24} \d\d?:\d\d"
+    r"|(?:[A-Za-z]{3,9}\.? \d\d?|\d\d?\.? [A-Za-z]{3,9}),? (?:19|20)\d\d$"
+)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
@@ -48,7 +52,7 @@ def is_value(cell: str) -> bool:
     number = _NUMBER.fullmatch(cell)
     if number and number["unit"] in (None, "%"):
         return True
-    return bool(re.match(r"(\d{8}[T_]\d|\d+[-./:]\w+[-./:]\d|\d+:\d\d|.{6,24} \d\d?:\d\d)", cell))
+    return bool(_TIME.match(cell))
 
 
 def decimal_mark(digits: str) -> str:
@@ -96,6 +100,9 @@ class Column:
         for block in self.blocks:
             yield start, block
             start += block.count("\n") + 1
+
+    def cells(self) -> NDArray[np.object_]:
+        return np.array("\n".join(self.blocks).split("\n"), dtype=object)
 
     def cell(self, position: int) -> str:
         start, block = max(piece for piece in self.pieces() if piece[0] <= position)

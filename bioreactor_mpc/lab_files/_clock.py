@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Collection
+import zoneinfo
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,6 +18,11 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 CLOCKS = ("h:m", "m:s")
 
 _DAY = 86_400.0
+#: Between them, these change their clocks on the dates and at the hours that most places do.
+_ZONES = (
+    "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Santiago",
+    "Asia/Jerusalem", "Australia/Sydney", "Pacific/Auckland",
+)  # fmt: skip
 _DATE = (
     r"\d{1,4}[-./]\d\d?[-./]\d{1,4}|\d{8}"
     r"|\d\d?[-. ]+[A-Za-z]{3,9}[-., ]+\d\d(?:\d\d)?|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
@@ -30,6 +37,8 @@ _STAMP = re.compile(
 
 #: Rarer forms of a stamp, and the same in the usual form.
 _RESPELT = (
+    (r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? ", ""),
+    (r"^([A-Za-z]{3}) +(\d\d?) (\S+:\S+) (\d{4})$", r"\1 \2 \4 \3"),
     (r"^((?:19|20)\d\d[01]\d[0-3]\d)[T_ ]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5"),
     (r"(?<= )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3"),
     (r"(\d:\d\d:\d\d):(\d{3})$", r"\1.\2"),
@@ -55,6 +64,14 @@ def holds_stamps(column: Column) -> bool:
     return False
 
 
+def kind_of(cell: str) -> str:
+    """Whether a cell is just a "date" or just a "clock"; empty if it is neither or both."""
+    found = _STAMP.match(_usual(cell).removesuffix(" 00:00:00"))
+    if not found or cell.isdigit() or bool(found[1]) == bool(found[2]):
+        return ""
+    return "date" if found[1] else "clock"
+
+
 def to_seconds(
     column: Column,
     notes: list[str],
@@ -72,7 +89,10 @@ def to_seconds(
     for flags, what in ((codes > 0, "date"), (zoned, "time zone")):
         _require_alike(column, flags, present, what)
     if len(dates) > 1:
-        seconds = _with_dates(column, codes, seconds, [*dates], date_order, notes)
+        seconds, days = _with_dates(column, codes, seconds, [*dates], date_order, notes)
+        if not zoned.any():
+            origins = [datetime.datetime.fromordinal(int(day)) for day in days]
+            seconds = without_summer_time(seconds, origins, column, notes)
     else:
         _require_alike(column, ~paired, present, "third field")
         period = _DAY
@@ -81,6 +101,49 @@ def to_seconds(
             seconds, period = whole + (seconds - 60 * whole), 3600.0
         seconds[present] = _unwrapped(seconds[present], period, notes)
     return np.round(seconds - seconds[present][0], 6)
+
+
+def without_summer_time(
+    seconds: Array, origins: Iterable[datetime.datetime], column: Column, notes: list[str]
+) -> Array:
+    """Local times, in seconds from one of `origins`, less each jump that the calendar explains."""
+    rows = np.flatnonzero(~np.isnan(seconds))
+    if len(rows) < 10 or not np.ptp(seconds[rows]):  # too little to show the usual step
+        return seconds
+    if (np.diff(seconds[rows]) < 0).sum() > (np.diff(seconds[rows]) > 0).sum():
+        rows = rows[::-1]
+    steps, jumps = np.diff(seconds[rows]), np.zeros(len(rows))
+    usual = np.quantile(np.abs(steps[steps != 0]), 0.8, method="lower")
+    for change in (3600.0, -3600.0):
+        # A jump leaves an ordinary step once it is taken out, and is not one before.
+        ordinary = (steps >= 0 if (steps == 0).sum() > 2 else steps > 0) & (steps <= 1.5 * usual)
+        mended = (steps - change > 0) & (steps - change <= 1.5 * usual)
+        for at in np.flatnonzero(mended & ~ordinary)[:100]:
+            ends = seconds[rows[at : at + 2]]
+            if any(change in _clock_changes(origin, *ends) for origin in origins):
+                jumps[at + 1] = change
+                notes.append(
+                    f"Summer time {'began' if change > 0 else 'ended'} before {column.place} "
+                    f"{column.lines[rows[at + 1]]}, so the clock's jump of an hour was taken out."
+                )
+    seconds = seconds.copy()
+    seconds[rows] -= np.cumsum(jumps)
+    return seconds
+
+
+def _clock_changes(origin: datetime.datetime, start: float, end: float) -> set[float]:
+    """By how many seconds each zone moved its clocks between two local times."""
+    before, after = (origin + datetime.timedelta(seconds=time) for time in (start, end))
+    changes = set()
+    with suppress(zoneinfo.ZoneInfoNotFoundError):  # The fit still tests the gap.
+        for zone in map(zoneinfo.ZoneInfo, _ZONES):
+            first, second = before.replace(tzinfo=zone), after.replace(tzinfo=zone, fold=1)
+            # A local time that the zone skips shows that the log was not kept in it.
+            if all(t == t.astimezone(datetime.UTC).astimezone(zone) for t in (first, second)):
+                changes.add(
+                    (after - before).total_seconds() - (second.timestamp() - first.timestamp())
+                )
+    return changes
 
 
 def _split(
@@ -171,26 +234,27 @@ def _with_dates(
     texts: list[str],
     given: str | None,
     notes: list[str],
-) -> Array:
-    readings, failures = {}, []
+) -> tuple[Array, list[float]]:
+    """Seconds from the first date's midnight, and the days that this date may be."""
+    readings, origins, failures = {}, {}, []
     for order in DATE_ORDERS if given is None else (given,):
         days = np.array([0.0] + [_day(text, order) for text in texts[1:]])
         if np.isnan(days).any():
             failures.append(int(np.isnan(days[codes]).argmax()))
         else:
-            readings[order] = (days[codes] - days[1]) * _DAY + seconds
+            readings[order], origins[order] = (days[codes] - days[1]) * _DAY + seconds, days[1]
     if not readings:
         how = f"in the order {given}" if given else "in the same order as the others"
         raise DataError(f"{column.quote(max(failures))} is not a date {how}.")
     present = ~np.isnan(seconds)
     first, *others = readings.values()
     if all(np.array_equal(first, other, equal_nan=True) for other in others):
-        return first
+        return first, [*origins.values()]
     spans = {order: float(np.ptp(times[present])) for order, times in readings.items()}
     # No convention puts the month first between dots.
     if "." in texts[1] and min(spans, key=spans.__getitem__) == "dmy":
         notes.append(f"Dates such as {texts[1]} were read as day.month.year.")
-        return readings["dmy"]
+        return readings["dmy"], [origins["dmy"]]
     differs = np.any([(first != other) & present for other in others], axis=0)
     offer = " or ".join(f"{order!r} ({span / 3600:.4g} h in all)" for order, span in spans.items())
     raise DataError(

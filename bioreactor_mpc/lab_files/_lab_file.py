@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -16,10 +15,12 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DataError, SettingsError
 from ._cells import Column, Style, marks_in, tidy, to_numbers
-from ._clock import CLOCKS, DATE_ORDERS, holds_stamps, to_seconds
-from ._layout import Layout, find_layout, locate, split_unit
+from ._clock import CLOCKS, DATE_ORDERS, holds_stamps, to_seconds, without_summer_time
+from ._dates import other_half, to_seconds_by_both, with_dates
+from ._layout import SKIP, Layout, find_layout, locate, split_unit
+from ._reactors import require_one_reactor
 from ._sources import MOST_LINES, SEPARATORS, as_text, open_sources
-from ._table import collect, count_of
+from ._table import SECTION, collect, count_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,6 +37,13 @@ class LabFile:
     Parameters
     ----------
     path : str or path
+    where : mapping of str to str or number, optional
+        Read only the rows with these values in these columns, such as ``{"unit": "A"}``.
+        ``{"section": 2}`` takes the second of several tables that have the same header.
+    skip : int
+        The number of lines at the top of the file that are no part of the table.
+    sample_time : float, optional
+        The time from one row to the next, for a file with no time column or with a wrong one.
     decimal : {".", ","}, optional
         The decimal mark. The other of the two may then group thousands.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -43,7 +51,8 @@ class LabFile:
     clock : {"h:m", "m:s"}, optional
         What a stamp such as ``12:30`` means when it has no date.
     date_column : str, optional
-        The column with the dates, if the time column holds only the time of day.
+        The column with the dates, if the time column holds only the time of day and several
+        columns hold dates.
     missing : sequence of str
         Further texts or numbers that stand for no value, such as ``"ERR"`` or ``"-9999"``.
     sheet : str, optional
@@ -76,6 +85,9 @@ class LabFile:
     sheet: str | None = None
     separator: str | None = None
     encoding: str | None = None
+    where: Mapping[str, Any] | None = field(default=None, hash=False)
+    skip: int = 0
+    sample_time: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
@@ -84,6 +96,17 @@ class LabFile:
         _checks.choice("date_order", self.date_order, (None, *DATE_ORDERS))
         _checks.choice("clock", self.clock, (None, *CLOCKS))
         _checks.choice("separator", self.separator, (None, *SEPARATORS))
+        object.__setattr__(self, "skip", _checks.count("skip", self.skip, least=0))
+        if self.sample_time is not None:
+            _checks.positive("sample_time", self.sample_time)
+        if self.where is not None and not (
+            isinstance(self.where, Mapping)
+            and all(isinstance(k, str) and np.isscalar(v) for k, v in self.where.items())
+        ):
+            raise SettingsError(
+                f"where must give one value for each column, as in {{'unit': 'A'}}, not "
+                f"{self.where!r}."
+            )
         words = [self.missing] if np.ndim(self.missing) == 0 else self.missing
         object.__setattr__(self, "missing", tuple(map(str, words)))
         try:
@@ -103,6 +126,8 @@ class LabFile:
             The columns of values.
         time : str, optional
             The column of elapsed time or of clock stamps. Stamps become seconds from the first.
+            With `sample_time` no such column is read, and this names the one that is made; it
+            is ``"time"`` by default.
 
         Returns
         -------
@@ -115,57 +140,83 @@ class LabFile:
         Raises
         ------
         DataError
-            If anything is wrong or ambiguous. The message gives the line and the remedy.
+            If anything is wrong or ambiguous, or if the rows in time are of several reactors.
+            The message gives the line or the column, and the remedy.
         """
-        wanted = _wanted(columns, time)
-        dated = [self.date_column] if time is not None and self.date_column else []
-        notes: list[str] = []
-        path = Path(self.path).expanduser()
+        return self._read(columns, time, None)
+
+    def _read(self, columns: Sequence[str], time: str | None, along: str | None) -> pd.DataFrame:
+        clock = time if self.sample_time is None else None  # the time column to read
+        wanted, notes = _wanted(columns, clock), list[str]()
+        if self.sample_time is not None:
+            time = made = time or "time"
+            if made in wanted:
+                raise SettingsError(f"{made!r} is a column of values. Give time another name.")
+            notes.append(f"Took the rows to be {self.sample_time:g} apart, and read no time.")
+        dated = [self.date_column] if clock is not None and self.date_column else []
+        where = {name: str(value) for name, value in (self.where or {}).items()}
         opened = open_sources(
-            path, encoding=self.encoding, separator=self.separator, sheet=self.sheet
+            Path(self.path).expanduser(),
+            encoding=self.encoding,
+            separator=self.separator,
+            sheet=self.sheet,
+            skip=self.skip,
         )
         with naming(self), opened as sources:
-            layout = find_layout(sources, wanted + dated)
+            chosen = [name for name in where if name != SECTION]
+            layout = find_layout(sources, wanted + dated + chosen, self.skip)
             positions = locate(wanted + dated, layout.names, layout.units)
+            if clock is not None and not dated and layout.data:
+                positions += other_half(layout.data[0], positions)
             notes += _describe(layout)
-            cells = collect(layout, positions, notes)
-            if dated:
-                cells[0] = _joined(cells.pop(), cells[0])
-            elif time is not None:
-                notes += _unused_dates(layout, positions[0])
-            seen = frozenset(marks_in(cell for row in layout.data for cell in row))
-            style = Style(self.decimal, seen, layout.source.separator, self.missing)
-            values, units = {}, {}
-            for name, position, column in zip(wanted, positions, cells, strict=False):
-                values[name], unit = self._convert(column, name == time, style, notes)
-                units[name] = unit or layout.units[position]
-                column.blocks.clear()
-            return _table(values, units, cells[0].lines, "line", time, notes)
+            with _advising_skip(layout.header < 0):
+                cells, others = collect(layout, positions, where, notes)
+                half = cells.pop() if len(cells) > len(wanted) else None
+                if dated and half:
+                    cells[0], half = with_dates(half, cells[0]), None
+                seen = frozenset(marks_in(cell for row in layout.data for cell in row))
+                style = Style(self.decimal, seen, layout.source.separator, self.missing)
+                values, units, lines = {}, {}, cells[0].lines
+                if self.sample_time is not None:
+                    values[made], units[made] = self.sample_time * np.arange(1.0 * len(lines)), ""
+                for name, position, column in zip(wanted, positions, cells, strict=False):
+                    values[name], unit = self._convert(column, name == clock, half, style, notes)
+                    units[name] = unit or layout.units[position]
+                    column.blocks.clear()
+                labels = ((column.name, column.cells()) for column in others)
+                return _table(values, units, labels, lines, "line", time, along, notes)
 
     def _convert(
-        self, column: Column, is_time: bool, style: Style, notes: list[str]
+        self, column: Column, is_time: bool, half: Column | None, style: Style, notes: list[str]
     ) -> tuple[Array, str]:
-        if is_time and holds_stamps(column):
-            order, clock = self.date_order, self.clock
-            seconds = to_seconds(column, notes, date_order=order, clock=clock, missing=self.missing)
-            return seconds, "s"
-        return to_numbers(column, style, notes)
+        """`half` has the dates for a column of times of day, or the other way round."""
+        if not (is_time and holds_stamps(column)):
+            return to_numbers(column, style, notes)
+        options: Any = {"date_order": self.date_order, "clock": self.clock, "missing": self.missing}
+        if half is not None:
+            return to_seconds_by_both(column, half, notes, **options), "s"
+        return to_seconds(column, notes, **options), "s"
 
 
 Data: TypeAlias = "str | os.PathLike[str] | LabFile | pd.DataFrame"
 
 
-def read_any(data: Data, *columns: str, time: str | None = None) -> pd.DataFrame:
-    """What `LabFile.read` returns, from a path, a `LabFile` or a DataFrame."""
+def read_any(
+    data: Data, *columns: str, time: str | None = None, along: str | None = None
+) -> pd.DataFrame:
+    """What `LabFile.read` returns, from a path, a `LabFile` or a DataFrame.
+
+    Where there is no time, `along` names the column against which the rest must be one curve.
+    """
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data, _wanted(columns, time), time)
+        return _from_frame(data, _wanted(columns, time), time, along)
     if not isinstance(data, str | os.PathLike | LabFile):
         raise SettingsError(
             f"data must be a path, a LabFile or a DataFrame, not a {type(data).__name__}."
         )
-    return (data if isinstance(data, LabFile) else LabFile(data)).read(*columns, time=time)
+    return (data if isinstance(data, LabFile) else LabFile(data))._read(columns, time, along)
 
 
 @contextmanager
@@ -177,6 +228,16 @@ def naming(file: LabFile) -> Iterator[None]:
         raise DataError(f"{Path(file.path).name}: {error}") from None
 
 
+@contextmanager
+def _advising_skip(headless: bool) -> Iterator[None]:
+    """With no header to show where the table starts, any fault may lie in the lines before it."""
+    try:
+        yield
+    except DataError as error:
+        advice = f" {SKIP}" if headless and "--skip" not in str(error) else ""
+        raise DataError(f"{error}{advice}") from None
+
+
 def _wanted(columns: Sequence[str], time: str | None) -> list[str]:
     wanted = [*columns] if time is None else [time, *columns]
     if not columns or not all(isinstance(name, str) and name.strip() for name in wanted):
@@ -186,6 +247,11 @@ def _wanted(columns: Sequence[str], time: str | None) -> list[str]:
 
 def _describe(layout: Layout) -> list[str]:
     notes = [] if layout.source.separator else [f"Read the sheet {layout.source.name!r}."]
+    if layout.skip:
+        notes.append(f"Skipped the first {layout.skip:,} line{'s' * (layout.skip > 1)}.")
+    for position in layout.unnamed:
+        what = "row names" if any(row[position:][:1] != [""] for row in layout.data) else "nothing"
+        notes.append(f"The header has no name for column {position + 1}, which holds {what}.")
     above = range(layout.header if layout.header >= 0 else layout.start)
     below = range(len(above) + 1, layout.start)
     for rows, what in ((above, "above the table"), (below, "of units or text below the header")):
@@ -194,64 +260,66 @@ def _describe(layout: Layout) -> list[str]:
     return notes
 
 
-def _unused_dates(layout: Layout, time: int) -> list[str]:
-    first = dict(enumerate(layout.data[0] if layout.data else []))
-    if not re.match(r"\d+:", first.get(time, "")):
-        return []
-    return [
-        f"The dates in {name!r} were not used. If the log has a gap of a day or more, name them "
-        "as date_column (--date-column)."
-        for at, name in enumerate(layout.names)
-        if re.match(r"\d+[-./]\w+[-./]\d", first.get(at, ""))
-    ]
-
-
-def _joined(dates: Column, times: Column) -> Column:
-    """One column of stamps from a column of dates and one of times of day."""
-    stamps = Column(f"{dates.name} {times.name}", times.lines)
-    for left, right in zip(dates.blocks, times.blocks, strict=True):
-        pairs = zip(left.split("\n"), right.split("\n"), strict=True)
-        # A workbook's date cell carries a midnight of its own.
-        stamps.extend([t.strip() and f"{d.removesuffix(' 00:00:00')} {t}" for d, t in pairs])
-    return stamps
-
-
-def _from_frame(frame: pd.DataFrame, wanted: list[str], time: str | None) -> pd.DataFrame:
+def _from_frame(
+    frame: pd.DataFrame, wanted: list[str], time: str | None, along: str | None
+) -> pd.DataFrame:
     if not 0 < len(frame) <= MOST_LINES:
         raise DataError(f"the DataFrame must have 1 to {MOST_LINES:,} rows, not {len(frame):,}.")
     series = [frame.iloc[:, position] for position in range(frame.shape[1])]
     names = [tidy(str(name)) for name in frame.columns]
-    if (index := str(frame.index.name or "index")) not in names and frame.index.nlevels == 1:
-        series, names = [*series, frame.index.to_series()], [*names, index]
+    for level, title in enumerate(frame.index.names):
+        if (index := str(title or "index")) not in names:
+            series, names = (
+                [*series, frame.index.get_level_values(level).to_series()],
+                [*names, index],
+            )
     # A table from LabFile.read keeps its line numbers; any other counts its rows from 0.
     place = "line" if frame.index.name == "line" and frame.index.dtype.kind == "i" else "row"
     lines = frame.index.to_numpy() if place == "line" else np.arange(len(frame))
     notes = [*frame.attrs.get("notes", ())] if place == "line" else []
-    values, units = {}, {}
-    for name, position in zip(wanted, locate(wanted, names), strict=True):
+    values, units, positions = {}, {}, locate(wanted, names)
+
+    def texts(position: int) -> Column:
+        column = Column(names[position], lines, place)
+        column.extend([as_text(value) for value in series[position]])
+        return column
+
+    for name, position in zip(wanted, positions, strict=True):
         data, unit = series[position], ""
         if data.dtype.kind in "mM" and name == time and data.notna().any():
-            values[name] = (data - data.dropna().iloc[0]).dt.total_seconds().to_numpy(float)
-            unit = "s"
+            first = data.dropna().iloc[0]
+            values[name], unit = (data - first).dt.total_seconds().to_numpy(float), "s"
+            if data.dtype.kind == "M" and first.tzinfo is None:
+                origin, column = first.to_pydatetime(warn=False), Column(name, lines, place)
+                values[name] = without_summer_time(values[name], [origin], column, notes)
         elif data.dtype.kind in "biuf":
             values[name] = data.to_numpy(dtype=float, na_value=np.nan)
             if (infinite := np.isinf(values[name])).any():
                 raise DataError(f"{place} {lines[infinite.argmax()]}: {name!r} is infinite.")
         else:
-            column = Column(names[position], lines, place)
-            column.extend([as_text(value) for value in data])
-            values[name], unit = LabFile("")._convert(column, name == time, Style(), notes)
+            is_time, row = name == time, [str(other.iloc[0]) for other in series]
+            half = next(map(texts, other_half(row, positions)), None) if is_time else None
+            values[name], unit = LabFile("")._convert(
+                texts(position), is_time, half, Style(), notes
+            )
         known = frame.attrs.get("units", {}).get(names[position], "")
         units[name] = unit or known or split_unit(names[position])[1]
-    return _table(values, units, lines, place, time, notes)
+    labels = (
+        (names[at], other.astype(str) if other.dtype == object else other)  # Cells may be lists.
+        for at, other in enumerate(series)
+        if at not in positions
+    )
+    return _table(values, units, labels, lines, place, time, along, notes)
 
 
 def _table(
     values: dict[str, Array],
     units: dict[str, str],
+    labels: Iterable[tuple[str, Any]],
     lines: np.ndarray,
     place: str,
     time: str | None,
+    along: str | None,
     notes: list[str],
 ) -> pd.DataFrame:
     """The rows that are of use, in the order of time."""
@@ -273,6 +341,9 @@ def _table(
     for name in others:
         if len(gaps := table.index[table[name].isna()]):
             notes.append(f"Found {count_of(gaps, f'with no {name}', place)}.")
+    if key := along or time:
+        signals = {name: values[name] for name in others if name != key}
+        require_one_reactor(values[key], signals, labels, timed=key == time)
     if time is not None:
         table = _forwards(table, time, units[time], notes)
     table.attrs = {"notes": tuple(notes), "units": units}
@@ -291,10 +362,9 @@ def _forwards(table: pd.DataFrame, time: str, unit: str, notes: list[str]) -> pd
         raise DataError(
             f"{place} {table.index[at + 1]}: time runs backwards, by {-steps[at]:g} {unit}".rstrip()
             + f" from {place} {table.index[at]}. "
-            + (
-                "If summer time ended here, use a column of elapsed time, or stamps with a zone."
-                if shift
-                else "Mend the stamp, sort the rows or, if a new run starts here, split the file."
-            )
+            + ("Perhaps summer time ended here. " if shift else "")
+            + "If the clock was reset and the rows are evenly spaced, give sample_time "
+            "(--sample-time). If a new run starts here, split the file or pass over the lines "
+            "above with skip (--skip). Otherwise mend the stamp, or sort the rows."
         )
     return table

@@ -17,17 +17,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from .._errors import DataError
+from . import _serial
 
 #: A month of 1 s logging is 2.7 million lines, and 0.7 GB in a 45-column export.
 MOST_BYTES = 4_000_000_000
 MOST_LINES = 30_000_000
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 
+HEAD = 1000  # rows from which a table's form is judged
+
 Rows = Iterator[tuple[int, list[str]]]
+_Lines = Callable[[int], Iterator[str]]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -50,16 +55,20 @@ _BLANK_CELLS = {
 
 @dataclass(frozen=True)
 class Source:
-    """One way to cut a file into cells: a separator, or a sheet of a workbook."""
+    """One way to cut a file into cells: a separator, or a sheet of a workbook.
+
+    `rows` and `lines` take the number of lines to pass over first.
+    """
 
     name: str
-    rows: Callable[[], Rows]
+    rows: Callable[[int], Rows]
+    lines: _Lines
     separator: str = ""  # empty for a sheet
 
 
 @contextmanager
 def open_sources(
-    path: Path, *, encoding: str | None, separator: str | None, sheet: str | None
+    path: Path, *, encoding: str | None, separator: str | None, sheet: str | None, skip: int
 ) -> Iterator[list[Source]]:
     """Every way to read the file that the options allow, the likeliest first."""
     if path.exists() and not (path.is_file() or path.is_dir()):
@@ -75,18 +84,22 @@ def open_sources(
         return
     if sheet is not None:
         raise DataError("a sheet was named, but this is a text file and no workbook.")
-    encoding = _encoding(start, encoding)
+    lines = partial(_lines, path, _encoding(start, encoding))
     _require_few_lines(path)
+    head = [*islice(lines(skip), HEAD)]
+    stamped = _serial.is_stamped(head)
     sources = [
-        Source(f"{name}s", partial(_delimited, path, encoding, mark), mark)
+        Source(f"{name}s", partial(_delimited, lines, mark, stamped), lines, mark)
         for name, mark in SEPARATORS.items()
         if mark != " "
     ]
+    if names := _serial.labels_in(head):
+        sources.append(Source("labels", lambda n: _serial.by_label(lines(n), names, n), lines, ","))
     sources += [
-        Source(name, partial(_blank_separated, path, encoding, re.compile(cell)), " ")
+        Source(name, partial(_blank_separated, lines, re.compile(cell)), lines, " ")
         for name, cell in _BLANK_CELLS.items()
     ]
-    sources.append(Source("one space a cell", partial(_delimited, path, encoding, " "), " "))
+    sources.append(Source("one space a cell", partial(_delimited, lines, " ", False), lines, " "))
     yield [s for s in sources if separator is None or s.separator == SEPARATORS[separator]]
 
 
@@ -132,41 +145,44 @@ def _encoding(start: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def _delimited(path: Path, encoding: str, separator: str) -> Rows:
+def _lines(path: Path, encoding: str, skip: int) -> Iterator[str]:
     with path.open(encoding=encoding, errors="replace", newline="") as file:
-        reader = csv.reader(file, delimiter=separator, skipinitialspace=separator != " ")
-        # A quote left open swallows the rows after it, which then show inside the cell.
-        mark = re.escape(separator)
-        swallowed = re.compile(rf"[\r\n][^\r\n]*\d{mark} ?[-+]?\d")
-        line = 0
-        try:
-            for row in reader:
-                first, line = line + 1, reader.line_num
-                if line > first and any(map(swallowed.search, row)):
-                    raise csv.Error
-                yield first, row
-        except csv.Error:
-            where = line + 1 if reader.line_num > line else first
-            raise DataError(f"line {where}: a quote is never closed, or a cell is huge.") from None
+        yield from islice(file, skip, None)
 
 
-def _blank_separated(path: Path, encoding: str, cell: re.Pattern[str]) -> Rows:
+def _delimited(lines: _Lines, separator: str, stamped: bool, skip: int) -> Rows:
+    texts = _serial.stamps_apart(lines(skip), separator) if stamped else lines(skip)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=separator != " ")
+    # A quote left open swallows the rows after it, which then show inside the cell.
+    swallowed = re.compile(rf"[\r\n][^\r\n]*\d{re.escape(separator)} ?[-+]?\d")
+    line = skip
+    try:
+        for row in reader:
+            first, line = line + 1, skip + reader.line_num
+            if line > first and any(map(swallowed.search, row)):
+                raise csv.Error
+            yield first, row
+    except csv.Error:
+        where = line + 1 if skip + reader.line_num > line else first
+        raise DataError(f"line {where}: a quote is never closed, or a cell is huge.") from None
+
+
+def _blank_separated(lines: _Lines, cell: re.Pattern[str], skip: int) -> Rows:
     header, full, width = "", "", 0
-    with path.open(encoding=encoding, errors="replace") as file:
-        for line, raw in enumerate(file, 1):
-            # numpy.savetxt and many loggers start the header with "# ".
-            text = f"  {raw[2:]}" if raw.startswith("# ") else raw
-            row = cell.findall(text)
-            if row and row[0].lstrip('"+-')[:1].isdigit() and text is raw:
-                if len(row) == width:
-                    full = text
-                elif len(row) < width:
-                    row = _aligned(text, full, cell) or _aligned(text, header, cell) or row
-            elif full and text is not raw:
-                row = ["#", *row]
-            elif len(row) > 1 and not (full and len(row) < width):
-                header, full, width = text, "", len(row)
-            yield line, [item.strip('"') for item in row]
+    for line, raw in enumerate(lines(skip), skip + 1):
+        # numpy.savetxt and many loggers start the header with "# ".
+        text = f"  {raw[2:]}" if raw.startswith("# ") else raw
+        row = cell.findall(text)
+        if row and row[0].lstrip('"+-')[:1].isdigit() and text is raw:
+            if len(row) == width:
+                full = text
+            elif len(row) < width:
+                row = _aligned(text, full, cell) or _aligned(text, header, cell) or row
+        elif full and text is not raw:
+            row = ["#", *row]
+        elif len(row) > 1 and not (full and len(row) < width):
+            header, full, width = text, "", len(row)
+        yield line, [item.strip('"') for item in row]
 
 
 def _aligned(text: str, model: str, cell: re.Pattern[str]) -> list[str]:
@@ -205,7 +221,10 @@ def _unreadable(error: Exception) -> DataError:
 
 
 def _sheets(book: Any, wanted: str | None) -> list[Source]:
-    sources = [Source(sheet.title, partial(_sheet_rows, sheet)) for sheet in book.worksheets]
+    sources = [
+        Source(sheet.title, partial(_sheet_rows, sheet), partial(_sheet_lines, sheet))
+        for sheet in book.worksheets
+    ]
     chosen = [s for s in sources if wanted is None or s.name.casefold() == wanted.casefold()]
     if not chosen:
         offer = ", ".join(repr(source.name) for source in sources)
@@ -213,10 +232,14 @@ def _sheets(book: Any, wanted: str | None) -> list[Source]:
     return chosen
 
 
-def _sheet_rows(sheet: Any) -> Rows:
+def _sheet_lines(sheet: Any, skip: int) -> Iterator[str]:
+    return ("\t".join(row) for _, row in _sheet_rows(sheet, skip))
+
+
+def _sheet_rows(sheet: Any, skip: int) -> Rows:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
     try:
-        for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        for line, row in islice(enumerate(sheet.iter_rows(values_only=True), 1), skip, None):
             yield line, [as_text(value) for value in row]
     except Exception as error:
         raise _unreadable(error) from error

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from array import array
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import islice
-from operator import itemgetter
 
 import numpy as np
 
 from .._errors import DataError
 from ._cells import NO_VALUE, Column, is_value, tidy
-from ._layout import Layout
+from ._layout import Layout, locate, matches
+from ._reactors import MOST_LABELS, listing, plain
 
-_BLOCK = 50_000  # rows held as separate strings at any one time
+SECTION = "section"  # the name of a column that counts the tables under one header
+_BLOCK = 200_000  # cells held as separate strings at any one time
 _FOOTER = 20  # rows at the end that may be a summary
 _SHORT = "with too few cells"
 
@@ -27,61 +29,99 @@ def count_of(lines: Sequence[int] | np.ndarray, what: str, place: str = "line") 
     return f"{rows} ({place}{'s' * many} {listed})"
 
 
-def collect(layout: Layout, positions: Sequence[int], notes: list[str]) -> list[Column]:
-    """The cells of the columns at `positions`. The first column marks where a summary starts."""
-    shape = _Shape(layout)
-    columns = [Column(layout.names[position] or f"#{position + 1}") for position in positions]
-    pick = itemgetter(*positions, 0)  # With two items or more it always gives a tuple.
-    width, last = shape.width, shape.width - 1
-    key, name = positions[0], layout.head[layout.header][positions[0]] if layout.header >= 0 else ""
-    complete = width > max(positions)
-    lines, stride = array("q"), len(positions) + 1
-    held: list[str] = []  # flat, since a tuple for each row would keep the garbage collector busy
-    skipped: dict[str, list[int]] = defaultdict(list)
-    for line, row in islice(layout.source.rows(), layout.start, None):
-        if not (complete and len(row) == width and row[0][:1] != "#" and (row[last] or any(row))):
-            if reason := shape.reason_to_skip(line, row):
-                skipped[reason].append(line)
-                continue
-            row = row + [""] * (len(layout.names) - len(row))
-        if name and name in row[key] and tidy(row[key]) == name:
-            if any(tidy(row[at]) != layout.head[layout.header][at] for at in positions):
-                raise DataError(
-                    f"line {line} starts a second table, with other columns. Split the file there."
-                )
-            skipped["repeating the header"].append(line)
-            shape.after_header = line
+def collect(
+    layout: Layout, positions: Sequence[int], where: Mapping[str, str], notes: list[str]
+) -> tuple[list[Column], list[Column]]:
+    """The columns at `positions`, and those others that have so few values that they may be labels.
+
+    Only the rows that `where` describes are kept. The first column marks where a summary starts.
+    """
+    shape, sections, stride = _Shape(layout), layout.sections(), len(layout.names)
+    columns = {at: Column(name or f"#{at + 1}") for at, name in enumerate(layout.names)}
+    labels: dict[int, set[str]] = {at: set() for at in columns if at not in positions}
+    choice = _Choice(layout, where, sections.starts)
+    width, last, skipped = shape.width, shape.width - 1, sections.skipped
+    lines, most = array("q"), (_BLOCK // stride + 1) * stride
+    held: list[str] = []  # flat, since a list for each row would keep the garbage collector busy
+
+    def store(cells: list[str]) -> None:
+        for at, column in [*columns.items()]:
+            column.extend(part := cells[at::stride])
+            if at in labels:
+                labels[at].update(part)
+                if len(labels[at]) > MOST_LABELS:
+                    del columns[at], labels[at]
+
+    for line, row in sections.own(islice(layout.source.rows(layout.skip), layout.start, None)):
+        usual = len(row) == width and row[0][:1] != "#" and (row[last] or any(row))
+        if not usual and (reason := shape.reason_to_skip(line, row)):
+            skipped[reason].append(line)
             continue
-        if line - shape.after_header <= layout.start and not any(map(is_value, map(tidy, row))):
-            skipped["repeating the header"].append(line)
+        if len(row) != stride:
+            row = (row + [""] * stride)[:stride]
+        if where and not choice.keeps(row):
             continue
         lines.append(line)
-        held += pick(row)
-        if len(held) == (_BLOCK + _FOOTER) * stride:
-            _store(columns, held[: _BLOCK * stride])
-            del held[: _BLOCK * stride]
-    footer = _footer(held[::stride][-_FOOTER:])
+        held += row
+        if len(held) == most + _FOOTER * stride:
+            store(held[:most])
+            del held[:most]
+    footer = _footer(held[positions[0] :: stride][-_FOOTER:])
     if 0 < footer < len(lines):
         skipped["of text below the table"] = lines[-footer:].tolist()
         del lines[-footer:], held[-footer * stride :]
-    _store(columns, held)
+    store(held)
     short = skipped.get(_SHORT, [])
-    if len(short) > min(len(lines), max(10, len(lines) / 20)):
+    rows = len(lines) + choice.dropped
+    if len(short) > min(rows, max(10, rows / 20)):
         raise DataError(
             f"{count_of(short, 'have fewer cells than the header')}, so their values cannot be "
             "placed. Give every row all its separators."
         )
     if not lines:
-        raise DataError("it has column names, but no rows of data.")
-    notes += [f"Skipped {count_of(where, why)}." for why, where in skipped.items()]
-    for column in columns:
-        column.lines = np.frombuffer(lines, dtype=np.int64)
-    return columns
+        raise DataError(choice.failure() or "it has column names, but no rows of data.")
+    notes += [f"Skipped {count_of(rows, why)}." for why, rows in skipped.items() if rows]
+    if where:
+        kept = " and ".join(f"{name} is {value}" for name, value in where.items())
+        notes.append(f"Kept the {len(lines):,} of {rows:,} rows where {kept}.")
+    numbers = np.frombuffer(lines, dtype=np.int64)
+    for column in columns.values():
+        column.lines = numbers
+    others = [columns[at] for at, seen in labels.items() if len(seen) > 1]
+    if sections.starts:
+        others.append(Column(SECTION))
+        others[-1].extend((np.searchsorted(sections.starts, numbers) + 1).astype(str).tolist())
+    return [columns[at] for at in positions], others
 
 
-def _store(columns: list[Column], cells: list[str]) -> None:
-    for index, column in enumerate(columns):
-        column.extend(cells[index :: len(columns) + 1])
+class _Choice:
+    """The test of `where`, which remembers what else was on offer."""
+
+    def __init__(self, layout: Layout, where: Mapping[str, str], starts: list[int]) -> None:
+        self.starts, self.dropped, self.plain = starts, 0, lru_cache(4 * MOST_LABELS)(plain)
+        self.tests: list[tuple[str, int | None, str, dict[str, None]]] = []
+        for name, value in where.items():
+            counted = name == SECTION and not matches(name, layout.names)
+            at = None if counted else locate([name], layout.names, layout.units)[0]
+            self.tests.append((name, at, plain(value), {}))
+
+    def keeps(self, row: list[str]) -> bool:
+        for _, at, value, seen in self.tests:
+            label = str(len(self.starts) + 1) if at is None else self.plain(row[at])
+            if label.casefold() != value.casefold():
+                self.dropped += 1
+                if len(seen) < MOST_LABELS:
+                    seen[label] = None
+                return False
+        return True
+
+    def failure(self) -> str:
+        """Why no row was kept: the last test that any row reached."""
+        for name, _, value, seen in reversed(self.tests):
+            if seen:
+                also = " as well" * (name != self.tests[0][0])
+                return f"no row has {value!r} in column {name!r}{also}. On offer: {listing(seen)}."
+        return ""
 
 
 def _footer(cells: list[str]) -> int:
@@ -101,7 +141,6 @@ class _Shape:
     def __init__(self, layout: Layout) -> None:
         self.separator = layout.source.separator
         self.named = len(layout.names)
-        self.after_header = -(10**9)
         rows = layout.data or [layout.names]
         usual = Counter(map(len, rows)).most_common(1)[0][0]
         #: Rows of this width need no second look.

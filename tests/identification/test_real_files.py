@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bioreactor_mpc import DataError
 from bioreactor_mpc.identification import FitWarning, LabFile, fit_step_test, fit_titration
 
 FOLDER = Path(os.environ.get("BIOREACTOR_MPC_LAB_DATA", ""))
@@ -77,3 +78,23 @@ def test_the_phosphoric_acid_titration(concentration):
     assert len(fit.data) == 86 and fit.rms < 0.15
     assert fit.curve.buffer.pK == pytest.approx([1.84, 6.67, 11.51], abs=0.04)
     assert fit.curve.sample.Wb == pytest.approx(0.04389, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "vessel"),
+    [
+        ("1H_OD_and_gDW.csv", "Biomass [gDW/L]", "REL02"),
+        ("1C_measured_galactose_concentration.csv", "Galactose concentration [mM]", 2),
+        ("M1_MS_dasgip_data.csv", "CER", "M1"),
+    ],
+)
+def test_the_batch_cultures_read_one_vessel_at_a_time(name, column, vessel):
+    path = FOLDER / "ecoli_galactose" / name
+    told = pd.read_csv(path)
+    table = LabFile(path, where={"Bioreactor": vessel}).read(column, time="Hours")
+    np.testing.assert_allclose(
+        table, told[told["Bioreactor"] == vessel][["Hours", column]].dropna()
+    )
+    if told["Bioreactor"].nunique() > 1:
+        with pytest.raises(DataError, match="'Bioreactor' tells apart"):
+            LabFile(path).read(column, time="Hours")

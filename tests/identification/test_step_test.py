@@ -98,9 +98,9 @@ def test_good_tests_raise_no_alarm(input, size):
     assert found.gain == pytest.approx(2, rel=0.06)
 
 
-def test_neither_heavy_noise_nor_a_measured_input_nor_rounding_is_an_alarm():
+def test_neither_noise_nor_a_measured_input_nor_rounding_is_an_alarm():
     y = response(SEVERAL)
-    assert fit(SEVERAL, y + noise(0.6)).gain == pytest.approx(2, rel=0.15)
+    assert fit(SEVERAL, y + noise(0.2)).gain == pytest.approx(2, rel=0.05)
     assert fit(SEVERAL + noise(0.02, seed=1), y + noise()).gain == pytest.approx(2, rel=0.02)
     assert fit(SEVERAL, y.round(1)).gain == pytest.approx(2, rel=0.02)
 
@@ -147,7 +147,7 @@ def test_with_white_noise_the_interval_is_near_the_textbook_one():
 
 def test_the_validation_data_are_really_left_out():
     y = response(SEVERAL) + noise(0.01)
-    clean, spoilt = fit(SEVERAL, y, order=1), fit(SEVERAL, y + 0.25 * (T >= 280), order=1)
+    clean, spoilt = fit(SEVERAL, y, order=1), fit(SEVERAL, y + 0.22 * (T >= 280), order=1)
     assert clean.validation == "tail"
     np.testing.assert_allclose(spoilt.data["prediction"], clean.data["prediction"], atol=2e-3)
     tail = spoilt.data.dropna()
@@ -326,10 +326,17 @@ def test_closed_loops_are_recognised(signals):
         ("Log faster", SEVERAL, np.roll(SEVERAL, 1) + noise(0.01)),
         ("(row 77), first to -9999", SEVERAL, np.where(T == 77, -9999, response(SEVERAL))),
         ("cumulative", T // 9, noise()),
+        ("score is poor: 20 %", SEVERAL, response(SEVERAL) + noise(0.6)),
     ],
 )
 def test_data_that_cannot_support_a_model_say_why(reason, u, y):
     assert reason in doubts(u, y)
+
+
+def test_a_good_score_does_not_excuse_a_useless_interval():
+    with pytest.warns(FitWarning, match="dynamics are hardly determined.*a4 is"):
+        found = fit(SEVERAL, response(SEVERAL) + noise(), order=4)
+    assert found.fit_percent > 80
 
 
 def test_a_step_hidden_in_a_gap():

@@ -79,6 +79,24 @@ def test_a_wrong_number_of_pK_values_is_noticed(reason, data, count):
     assert reason in " ".join(found.warnings)
 
 
+def test_a_titration_that_hardly_leaves_its_noise():
+    with pytest.warns(FitWarning):
+        noisy = fit(titration([4.76], 0.08, noise=0.15)[16:28], concentration=0.08)
+        short = fit(titration([4.76], 0.08, noise=0.15)[14:34], strong_acid=None)
+    assert "explains little" in noisy.warnings[0]
+    assert "strong acid is hardly determined" in short.warnings[-1]
+
+
+def test_titrations_of_several_samples_are_refused_but_repeats_are_not():
+    first, again, other = (
+        titration([pK], 0.08, noise=0.02, seed=seed) for seed, pK in enumerate((4.76, 4.76, 5.2))
+    )
+    with pytest.raises(DataError, match="'sample' tells apart: 'a', 'b'"):
+        fit(pd.concat([first.assign(sample="a"), other.assign(sample="b")]))
+    found = fit(pd.concat([first.assign(flask=1), again.assign(flask=2)]))
+    assert found.curve.buffer.pK == pytest.approx([4.76], abs=0.02)
+
+
 def test_bad_data_and_settings():
     data = titration([4.76], 0.08)
     for error, message, table, options in (
