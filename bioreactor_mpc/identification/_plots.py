@@ -61,8 +61,7 @@ def plot_titration(rows: pd.DataFrame, curve: TitrationCurve, volume_unit: str) 
 
 
 def _label(name: str, unit: str) -> str:
-    text = f"{split_unit(name)[0] or name} ({unit})" if unit and unit != name else name
-    return text.replace("$", r"\$")  # Two of them would start matplotlib's maths.
+    return f"{split_unit(name)[0] or name} ({unit})" if unit and unit != name else name
 
 
 def _thinned(data: pd.DataFrame, column: str) -> pd.DataFrame:

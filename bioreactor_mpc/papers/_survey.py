@@ -120,7 +120,8 @@ class Survey:
                 yield label, Axis.of_range(label, column, lower, upper, own, log=span.log)
 
     def _split(self, id: str) -> Split | None:
-        values = {name: axis.values for name, axis in self._axes.items()}
+        # Seeds have no order, so a pattern in them is chance.
+        values = {name: axis.values for name, axis in self._axes.items() if name != "seed"}
         return deciding(values, self._outcomes(id) == HOLDS)
 
     def _rule(self, id: str) -> str:

@@ -13,7 +13,6 @@ from .. import _checks
 from .._checks import Array
 from .._errors import warn
 from .._interfaces import Controller
-from ..models import Model, symbolic
 from ._run import Run
 from ._schedules import Steps
 
@@ -40,7 +39,9 @@ def warn_of_settings(
                 )
 
 
-def warn_of_unused(model: Model, disturbances: Iterable[str]) -> None:
+def warn_of_unused(model: Any, disturbances: Iterable[str]) -> None:
+    from ..models import symbolic
+
     for name in set(disturbances) & symbolic(model).unused:
         warn(f"disturbances[{name!r}] has no effect: the equations do not use {name}.")
 

@@ -13,7 +13,6 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, RunError, SettingsError, locate
 from .._interfaces import Controller, Estimator, Observation, Plant, clock
-from ..models import Model
 from ._doubts import warn_if_stuck, warn_of_settings, warn_of_unused
 from ._recorder import Recorder
 from ._run import Run, companion
@@ -94,6 +93,8 @@ def simulate(
     >>> run["h"].round(3)
     array([0.   , 0.632, 0.865])
     """
+    from ..models import Model  # here, so that importing the package does not load CasADi
+
     _require("plant", plant, "advance", "measure")
     _require("controller", controller, "start", "sample_time")
     if estimator is not None:

@@ -57,9 +57,14 @@ def has_room(rows, lower, upper):
     A, b = np.vstack([rows, -rows]), np.concatenate([upper, -lower])
     A, b = A[np.isfinite(b)], b[np.isfinite(b)]
     both = np.column_stack([A, b])
-    for _ in range(20):
+    present = both != 0
+    for _ in range(50):  # Bring the geometric mean of each row and each column to 1.
         for axis in (1, 0):
-            both /= np.sqrt(np.abs(both).max(axis=axis, keepdims=True) + 1e-300)
+            logs = np.log(np.abs(both), where=present, out=np.zeros_like(both))
+            both /= np.exp(
+                logs.sum(axis, keepdims=True) / np.maximum(present.sum(axis, keepdims=True), 1)
+            )
+    both /= np.maximum(np.abs(both).max(axis=1, keepdims=True), 1e-300)
     A, b = both[:, :-1], both[:, -1]
     margin = np.column_stack([A, np.ones(len(A))])
     free = [(-1e6, 1e6)] * A.shape[1]
@@ -82,8 +87,8 @@ def reference_is_reachable(error, plant, controller, options):
     if gain.shape[0] != gain.shape[1] or not np.isfinite(gain).all():
         return False
     pairs = (
-        (u0 + np.linalg.solve(gain, wanted - y0), controller.input_bounds),
-        (wanted, controller.output_bounds),
+        (u0 + np.linalg.solve(gain, np.atleast_1d(wanted - y0)), controller.input_bounds),
+        (np.atleast_1d(wanted), controller.output_bounds),
     )
     for values, bounds in pairs:
         lower, upper = bounds or (None, None)
