@@ -227,34 +227,42 @@ def ranking(study: Loops) -> Finding:
 )
 def slow_zero(study: Loops) -> Finding:
     s, system = study.scenario, study.family.nominal
-    final = {"y": s.first_step, "u": s.first_step / system.dcgain()}
-    hours = s.samples * s.sample_time
-    runs = {name: study.run(name).between(0, hours) for name in SCORES}
+    hours, gain = s.samples * s.sample_time, system.dcgain()
+    elapsed, late = s.sample_time * np.arange(s.samples), slice(s.samples // 2, None)
+    sizes = s.first_step * np.array([[1], [s.second_step]])
 
-    def settled(run: Run, signal: str) -> float:
-        """When the signal enters the band for good."""
-        outside = np.abs(run[signal] / final[signal] - 1) > _WIDE_BAND
-        return float(run.t[outside].max(initial=0.0) + s.sample_time)
+    def to_go(run: Run) -> Array:
+        """The share of its change that y, then u, has still to make: one row for each step."""
+        # At rest, gain * u equals the reference.
+        gaps = run["reference"] - [run["y"], gain * run["u"]]
+        return np.abs(gaps).reshape(2, 2, -1) / sizes
 
-    times = {name: [settled(run, "y"), settled(run, "u")] for name, run in runs.items()}
+    def settled(shares: Array) -> Array:
+        """How long after its step each row enters the band for good."""
+        return np.where(shares > _WIDE_BAND, elapsed + s.sample_time, 0).max(axis=-1)
+
+    left = {name: to_go(study.run(name)) for name in SCORES}
+    times = {name: settled(shares) for name, shares in left.items()}
+    tails = np.vstack([u[:, late] for _, u in left.values()])
+    rates = np.polyfit(elapsed[late], np.log(tails.T + 1e-300), 1)[0]
     zeros = system.zeros()
-    zero, tail = zeros[np.abs(zeros).argmin()].real, runs["MPC"].between(hours / 2)
-    rate = np.polyfit(tail.t, np.log(np.abs(tail["u"] - final["u"]) + 1e-300), 1)[0]
-    slow = settled(study.run("MPC", printed=True).between(0, hours), "y")
+    zero = zeros[np.abs(zeros).argmin()].real
+    slow = settled(to_go(study.run("MPC", printed=True)))[0, 0]
     return Finding(
         published="the input still moves when the output has settled",
         computed={
-            **{f"{name}, y and u settle (h)": pair for name, pair in times.items()},
-            "rate of MPC's input (1/h)": rate,
+            **{f"{name}, y and u settle (h)": [y.max(), u.min()] for name, (y, u) in times.items()},
+            "least and greatest rate of an input (1/h)": [rates.min(), rates.max()],
             "slowest zero (1/h)": zero,
         },
-        tolerance=f"After the first step each output settles to {_WIDE_BAND:.0%} before its input "
-        "does, and MPC's input creeps at the slowest zero's rate, to within 10%.",
-        holds=all(y < u for y, u in times.values()) and abs(rate / zero - 1) <= 0.1,
+        tolerance=f"In both steps each output settles to {_WIDE_BAND:.0%} before its input, which "
+        "creeps at the slowest zero's rate, to within 10%.",
+        holds=all((y < u).all() for y, u in times.values())
+        and np.abs(rates / zero - 1).max() <= 0.1,
         assumptions=_assumptions(study, *SCORES),
-        note=f"We chose the band so that a creeping input can enter it. A time of {hours:g} h "
-        "means that a signal has not settled when the step ends; with the weights printed in "
-        f"eq. 43, MPC's output has a time of {slow:g} h.",
+        note="We chose the band so that a creeping input can enter it. Of the two steps' times, "
+        "the output's later and the input's earlier are shown. With the weights printed in eq. 43, "
+        f"MPC's output is outside the band for {slow:g} of the first step's {hours:g} h.",
     )
 
 
