@@ -129,7 +129,12 @@ def observer_gain(study: Loops) -> Finding:
     )
 
 
-@claim("C4", "All three controllers remove the offset (Figs. 4, 5).", Verdict.WITH_ASSUMPTIONS)
+@claim(
+    "C4",
+    "All three controllers remove the offset (Figs. 4, 5).",
+    Verdict.WITH_ASSUMPTIONS,
+    calibrated=True,
+)
 def offset(study: Loops) -> Finding:
     left = {name: _offset(study, study.run(name)) for name in SCORES}
     s = study.scenario
@@ -141,7 +146,8 @@ def offset(study: Loops) -> Finding:
         holds=max(left.values()) <= _BAND,
         assumptions=_assumptions(study, *SCORES),
         note=f"With the weights printed in eq. 43, MPC still has {slow / s.first_step:.0%} of the "
-        "first step to go at its end.",
+        "first step to go at its end. The book's weights and vertices were chosen with this claim "
+        "in view.",
     )
 
 
