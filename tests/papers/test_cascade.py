@@ -1,6 +1,10 @@
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from scipy.signal import cont2discrete, lfilter
+from scipy.linalg import block_diag, toeplitz
+from scipy.signal import cont2discrete, lfilter, tf2ss
 
 from bioreactor_mpc import SettingsError
 from bioreactor_mpc.papers.cascade import Cascade
@@ -50,6 +54,19 @@ def test_no_step_and_no_reading_of_b4_lets_the_printed_weights_give_tab_2(feedth
     assert all("cannot give Tab. 2" in claim.note for claim in other.claims("C6", "C7"))
 
 
+def test_eq_43s_q_does_not_give_tab_2_as_a_weight_on_the_four_states_either(study):
+    model = study.family.sampled(0.5)
+    rest = np.linalg.solve(np.eye(4) - model.A, model.B[:, 0])
+    response = np.array([rest - np.linalg.matrix_power(model.A, k) @ rest for k in range(181)])
+    effects = np.stack([toeplitz(x, np.zeros(30)) for x in response[1:31].T], 1).reshape(-1, 30)
+    gain = np.linalg.solve(0.01 * effects.T @ effects + np.eye(30), 0.01 * effects.T)[0]
+    to_go = np.tile(rest, (181, 1))
+    for k in range(151):
+        to_go[k:] -= response[: 181 - k] * (gain @ to_go[k + 1 : k + 31].ravel())
+    errors = np.abs(to_go[:151] @ model.C[0])
+    assert errors.sum() ** 2 / (errors @ errors) == pytest.approx(75, rel=0.01)  # Tab. 2 has 4.7
+
+
 def test_the_printed_b4_misses_tab_2_with_the_round_step_and_with_a_fitted_one():
     for step in 0.5, 0.5637:
         assert differing(Cascade(feedthrough=1, first_step=step), "C6", "C7") == ["C6", "C7"]
@@ -62,6 +79,20 @@ def test_without_the_head_start_c8_fails_in_the_first_step_alone():
     assert gaps == pytest.approx([0.080, 0.010, 0.094, 0.006], abs=0.003)
 
 
+def test_a_trapezoidal_sum_needs_no_head_start_with_the_printed_b4():
+    other = Cascade(feedthrough=1)
+    law, errors = other.controller("RMPC", initial_error_sum=0).start(), []
+
+    def trapezoidal(seen):
+        errors.append(seen.reference - seen.measurement)
+        # RMPC adds reference - measurement to its sum: at first e(0), then the last two's mean.
+        reference = seen.measurement + np.mean(errors[-2:], axis=0)
+        return law(replace(seen, references=reference[None]))
+
+    run = other.simulate(SimpleNamespace(sample_time=0.5, start=lambda: trapezoidal))
+    assert other.scores(run) == pytest.approx(other.published_scores("RMPC"), rel=0.02)
+
+
 def test_c1_fails_for_a_model_ten_times_slower(monkeypatch):
     slow = tuple(np.multiply(row, [1e4, 1e3, 100, 10, 1]) for row in MODELS["minimal"])
     monkeypatch.setitem(MODELS, "minimal", slow)
@@ -72,6 +103,15 @@ def test_c3_fails_in_the_observable_form():
     assert differing(Cascade(realisation="observable"), "C3") == ["C3"]
     with pytest.raises(SettingsError, match="observer='printed' is unstable"):
         Cascade(realisation="observable", observer="printed").run("MPC")
+
+
+def test_eq_46_is_unstable_in_the_controllable_form_without_its_scaling():
+    A, _, C, *_ = cont2discrete(tf2ss(NUMERATOR, DENOMINATOR), 0.5)
+    assert np.abs(np.linalg.eigvals(block_diag(A, 1) - np.outer(GAIN, np.append(C, 1)))).max() > 1
+
+
+def test_c10_fails_if_rmpc_alone_is_sluggish():
+    assert differing(Cascade(integral_weight=0.01, **QUICK), "C10") == ["C10"]
 
 
 def test_c5_fails_if_the_controllers_are_given_wider_bounds():

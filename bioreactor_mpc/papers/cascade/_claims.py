@@ -36,7 +36,7 @@ def _assumptions(study: Loops, *names: str) -> str:
         count = {"ends": "two", "crossed": "four", "all": "all"}[s.vertices]
         chosen.append(
             f"for RMPC, {count} vertices in the {s.realisation} form, {s.form.title()}'s LMIs and "
-            f"a summed error that starts at {s.initial_error_sum:g}"
+            f"{s.initial_error_sum:g} mg/L added to eq. 13's summed error"
         )
     return "; ".join(chosen)
 
@@ -120,12 +120,12 @@ def observer_gain(study: Loops) -> Finding:
     return Finding(
         published="designed by pole placement",
         computed=computed,
-        tolerance="The observer's poles lie inside the unit circle, and under MPC on the minimal "
-        f"and the maximal plant its output ends within {_BAND:.0%} of a step from the true one.",
+        tolerance="The observer is stable, and under MPC on the minimal and the maximal plant its "
+        f"estimate of y ends within {_BAND:.0%} of the step from the true y.",
         holds=holds,
         assumptions=f"the states of the {s.realisation} form; {_assumptions(study, 'MPC')}",
         note=f"{note} A gain means nothing without its states. The paper does not name them, and "
-        "the book's were chosen to fit this gain.",
+        "the book's form and its scaling were chosen to fit this gain.",
     )
 
 
@@ -189,7 +189,7 @@ def robust_scores(study: Loops) -> Finding:
     note = (
         f"The weights are eq. 44's. The table's second IAE is {second / first:.2f} times its "
         "first, where MPC's is twice. The book's head start on the summed error is fitted to that "
-        "difference, and has no other support in the paper. The paper's wording would also allow "
+        "difference, and overrides eq. 13, whose sum has none. The paper's wording would allow "
         "every corner of Tab. 1 as a vertex, which the survey leaves out."
     )
     return _table_row(study, "RMPC", note)
@@ -206,7 +206,7 @@ def ranking(study: Loops) -> Finding:
         worse = np.maximum(scores["MPC"], scores["GPC"])
         return {
             "largest gap of GPC from MPC (%)": round(
-                100 * np.abs(scores["GPC"] / scores["MPC"] - 1).max(), 6
+                100 * np.abs(scores["GPC"] / scores["MPC"] - 1).max(), 3
             ),
             "least ratio of RMPC to them": (scores["RMPC"] / worse).min(),
         }

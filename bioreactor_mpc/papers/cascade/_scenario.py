@@ -117,7 +117,10 @@ class Scenario(NonlinearScenario):
         "calibrated",
         "canonical form that gives RMPC and eq. 46 their states",
         partial(choice, options=("controllable", "observable")),
-        plausible=OneOf(("controllable", "observable"), "the two usual canonical forms"),
+        plausible=OneOf(
+            ("controllable", "observable"),
+            "the two usual canonical forms; the first only in the scaling that fits eq. 46",
+        ),
     )
     vertices: str = parameter(
         "crossed",
@@ -136,7 +139,7 @@ class Scenario(NonlinearScenario):
         0.3,
         "mg/L",
         "calibrated",
-        "where RMPC's summed error starts, in eq. 14's initial state",
+        "head start on RMPC's summed error; eq. 13 has none",
         finite,
         plausible=Between(0, 0.5, "from nothing to one sample's error in the largest step"),
     )
