@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import _checks
-from .._errors import BioreactorError, SettingsError
+from .._errors import BioreactorError, SettingsError, SettingsWarning
 from .._files import write_whole
 from ..simulation import Outcome, sweep
 from ._claims import Check
@@ -65,7 +66,9 @@ def judge_draw(make_study: Any, scenario: Parameters, seed: int, number: int) ->
         return _row(scenario, seed, number, outcomes, error)
     for check in checks:
         try:
-            outcomes[check.id] = HOLDS if check.test(study).holds else DIFFERS
+            # A drawn setting is often an odd one, and the verdict is all that is asked of it.
+            with warnings.catch_warnings(action="ignore", category=SettingsWarning):
+                outcomes[check.id] = HOLDS if check.test(study).holds else DIFFERS
         except BioreactorError as error:
             first_error = first_error or error
     return _row(scenario, seed, number, outcomes, first_error)
