@@ -45,6 +45,11 @@ def run(controller, estimator=None, start=0.5, **options):
         (PLAIN, 2, "reference is not followed"),
         (replace(PLAIN, target=EconomicTarget(TANK, guess=REST, profit=lambda h: h)), 2, "not fol"),
         (FOLLOWING, 5, "reference 5 for h is out of reach.* is 3"),
+        (
+            replace(PLAIN, target=OffsetFreeTarget(TANK, guess=REST, lookahead=20)),
+            5,
+            "out of reach",
+        ),
         (replace(FOLLOWING, terminal="cost"), 5, "reference 5 for h is out of reach"),
         (replace(PLAIN, target=None, input_weight=0), 5, "out of reach"),
         (replace(PLAIN, target=None, input_weight=0, state_bounds=(0, 1.5)), 2, "is 1.5"),
@@ -87,6 +92,13 @@ def test_a_targets_bounds_that_the_path_breaks_are_reported_unless_the_controlle
     with pytest.warns(SettingsWarning, match="a goes to .*outside the target's state_bounds"):
         run(eager, start=[0, 0], reference=1)
     assert run(replace(eager, state_bounds=bounds), start=[0, 0], reference=1)["a"].max() < 1.2003
+
+
+def test_an_offset_from_a_wrong_model_is_not_blamed_on_the_reference():
+    controller = replace(PLAIN, target=OffsetFreeTarget(TANK, guess=REST, lookahead=2))
+    leaky = replace(TANK, equations=lambda h, q: {"h": q - 2 * h})
+    result = simulate(leaky, controller, duration=20, initial_state=1, initial_input=1, reference=1)
+    assert result["h_target"][-1] > 1.02
 
 
 def test_without_an_estimator_a_missing_sample_is_named():

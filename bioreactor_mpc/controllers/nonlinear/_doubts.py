@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import _checks
 from ..._checks import Array
-from ..._errors import warn
+from ..._errors import RunError, warn
 from ..._interfaces import Observation
 from ...models import Symbolic
 from ._limits import Limits
 from ._region import Candidate
-from ._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint, Target
+from ._targets import EconomicTarget, OffsetFreeTarget, OperatingPoint, Target, TargetSearch
 from ._terminal import unrest
 from ._tracking import Aim
 
@@ -45,6 +47,7 @@ class Doubts:
         preview: bool,
     ) -> None:
         self._model, self._target, self._n = model, target, len(model.states)
+        self._limits = limits
         self._follows = preview or target is None or isinstance(target, OffsetFreeTarget)
         if isinstance(target, OffsetFreeTarget):
             output_weight = _checks.weight(
@@ -111,11 +114,28 @@ class Doubts:
         short &= np.abs(best - self._since) < _NEAR * gap
         self._misses = self._misses + 1 if short.any() else 0
         if self._misses >= (1 if certain else _PATIENCE):
-            self._open, i = False, int(short.argmax())
+            self._misses, i = 0, int(short.argmax())
+            if self._steady_state_reaches(wanted[i], i, aim):
+                return
+            self._open = False
             warn(
                 f"reference {wanted[i]:g} for {model.outputs[i]} is out of reach: the best that "
                 f"the bounds, the model and the weights allow is {best[i]:.4g}."
             )
+
+    def _steady_state_reaches(self, wanted: float, output: int, aim: Aim) -> bool:
+        """A lookahead that starts from a biased estimate misses what is well within reach."""
+        target, limits, parameters = self._target, self._limits, aim.parameters[-1]
+        if not isinstance(target, Target) or target.lookahead is None:
+            return False
+        allowed = np.hstack([limits.states, limits.inputs, limits.outputs])
+        search = TargetSearch(replace(target, lookahead=None), allowed)
+        try:
+            point = search(target.guess.state, parameters, aim.wanted[-1, -len(self._weighted) :])
+        except RunError:
+            return False
+        gap = abs(self._model.measure(point.state, point.input, parameters)[output] - wanted)
+        return bool(gap <= _NEAR * max(abs(wanted), self._size[output]))
 
     def _aimed_outputs(self, aim: Aim, row: int) -> Array:
         state, input, _ = np.split(aim.wanted[row], [self._n, -len(self._weighted)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -142,7 +143,10 @@ class Loops(Study[Scenario]):
         if case == "offset-free":
             settings["reference"] = self._nominal.state[: len(plant.outputs)]
         loop = (controller or self.controller(case), estimator or self.estimator(case))
-        run = simulate(plant, *loop, **settings | changes)
+        with warnings.catch_warnings():
+            # The cap on P only picks the paper's target. Its controller knows no such limit.
+            warnings.filterwarnings("ignore", "P goes to .* the target's state_bounds")
+            run = simulate(plant, *loop, **settings | changes)
         aliases = {
             "theta": run.signals.get(upset.name, np.full(len(run), plant.parameters[upset.name])),
             "theta_hat": run.signals.get(f"{upset.name}_hat", np.full(len(run), upset.before)),
