@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -17,11 +20,12 @@ ACCURACY = {"clarabel": 1e-7, "scs": 3e-4}
 ADVICE = "Choose weights that make the terms of the cost alike in size, and prefer Clarabel to SCS."
 
 
-def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str) -> Array:
+def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: bool = False) -> Array:
     """Minimise ``cost @ x`` while ``F[0] + x[0] F[1] + x[1] F[2] + ...`` is positive semidefinite.
 
     Each block is one such stack F of symmetric matrices. The tolerance is absolute, so the caller
-    scales the problem until the matrices at the answer have entries of about 1.
+    scales the problem until the matrices at the answer have entries of about 1. With `careful`,
+    badly scaled slopes do no harm, which takes more time; the cost must then be bounded below.
 
     Raises
     ------
@@ -39,7 +43,15 @@ def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str) -> Array:
         )
     back_end = _clarabel if solver == "clarabel" else _scs
     sizes = [block.shape[-1] for block in blocks]
-    x, status = back_end(cost, csc_array(-columns[1:].T), columns[0], sizes)
+    if careful:
+        # In variables whose slopes are orthonormal, the solver's linear systems stay well posed.
+        left, sigma, slopes = np.linalg.svd(columns[1:], full_matrices=False)
+        kept = sigma > 1e-12 * sigma[0]
+        basis = left[:, kept] / sigma[kept]
+        x, status = back_end(cost @ basis, csc_array(-slopes[kept].T), columns[0], sizes, careful)
+        x = basis @ x
+    else:
+        x, status = back_end(cost, csc_array(-columns[1:].T), columns[0], sizes, careful)
     if "infeasible" in status and "dual" not in status:
         raise InfeasibleError("the matrix inequalities have no solution.", "Widen the bounds.")
     if "solved" not in status or not np.isfinite(x).all():
@@ -68,16 +80,16 @@ def _triangle(size: int, solver: str) -> tuple[NDArray[np.intp], NDArray[np.intp
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2))
 
 
-def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int]) -> tuple[Array, str]:
+def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tuple[Array, str]:
     import clarabel
     from scipy.sparse import csc_array
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    # The blocks are small and come scaled, so these three steps would only cost time.
+    # The blocks are small and come scaled, so these three steps seldom repay their time.
     settings.chordal_decomposition_enable = False
     settings.equilibrate_enable = False
-    settings.iterative_refinement_enable = False
+    settings.iterative_refinement_enable = careful
     settings.direct_solve_method = "qdldl"
     cones = [clarabel.PSDTriangleConeT(size) for size in sizes]
     no_curvature = csc_array((len(cost), len(cost)))
@@ -85,10 +97,37 @@ def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int]) -> tuple[Array, s
     return np.array(answer.x), str(answer.status).lower()
 
 
-def _scs(cost: Array, A: Any, b: Array, sizes: list[int]) -> tuple[Array, str]:
+def _scs(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tuple[Array, str]:
     import scs
 
     data = {"A": A, "b": b, "c": cost}
-    options = {"eps_abs": 2e-5, "eps_rel": 2e-5, "max_iters": 3000, "verbose": False}
-    answer = scs.SCS(data, {"s": sizes}, **options).solve()
+    steps = 10_000 if careful else 3000
+    options = {"eps_abs": 2e-5, "eps_rel": 2e-5, "max_iters": steps, "verbose": False}
+    answer = _heeding_ctrl_c(lambda: scs.SCS(data, {"s": sizes}, **options).solve())
+    if answer["info"]["status_val"] == scs.SIGINT:
+        raise KeyboardInterrupt
     return answer["x"], answer["info"]["status"].lower()
+
+
+def _heeding_ctrl_c(work: Callable[[], Any]) -> Any:
+    """Run SCS, which takes Ctrl-C for itself and loses one that comes in its first or last steps.
+
+    So it works in a thread, while this one waits for whichever comes first: its end, or Ctrl-C.
+    """
+    waiter = threading.get_ident()
+    if not hasattr(signal, "sigwait") or waiter != threading.main_thread().ident:
+        return work()
+    done = signal.SIGURG  # harmless if it comes late, since it is ignored by default
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, ())
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, done})
+            future = pool.submit(work)
+            future.add_done_callback(lambda _: signal.pthread_kill(waiter, done))
+            first = signal.sigwait({signal.SIGINT, done})
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        if first == signal.SIGINT:
+            signal.raise_signal(signal.SIGINT)  # so that SCS stops too
+            raise KeyboardInterrupt
+    return future.result()

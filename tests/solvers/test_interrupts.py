@@ -1,11 +1,15 @@
-"""CasADi reports Ctrl-C as a solver's failure, which a caller might record and carry on from."""
+"""CasADi and SCS report Ctrl-C as a failure, which a caller might record and carry on from."""
 
+import os
 import signal
+import threading
+import time
 
+import control
 import numpy as np
 import pytest
 
-from bioreactor_mpc.controllers import EconomicTarget, OperatingPoint
+from bioreactor_mpc.controllers import EconomicTarget, OperatingPoint, RobustMPC
 from bioreactor_mpc.models import fermenter
 
 MODEL, START = fermenter(), OperatingPoint([4, 3, 12], [0.164, 23.4])
@@ -31,3 +35,24 @@ def test_ctrl_c_is_never_taken_for_a_failure(work):
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
+
+
+@pytest.mark.skipif(not hasattr(signal, "sigwait"), reason="needs POSIX signals")
+@pytest.mark.parametrize("solver", ["scs", "clarabel"])
+def test_one_ctrl_c_at_any_moment_stops_robust_mpc(solver):
+    lags = [control.tf(gain, [2, 3, 1]) for gain in (1, 2)]
+    robust = RobustMPC(lags, sample_time=0.5, input_bounds=(-1, 1), solver=solver)
+    robust.certificate([0.1, 0, 1])
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for delay in np.linspace(0.01, 0.05, 25):
+            timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+            with pytest.raises(KeyboardInterrupt):
+                timer.start()
+                end = time.monotonic() + 5
+                while time.monotonic() < end:
+                    robust.certificate([0.1, 0, 1])
+            timer.join()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not signal.pthread_sigmask(signal.SIG_BLOCK, ())

@@ -38,3 +38,18 @@ def test_a_wrong_answer_is_caught_whatever_its_status(monkeypatch):
 def test_numbers_that_are_not_finite_never_reach_the_solver():
     with pytest.raises(SolverError, match="not finite"):
         solve_sdp(np.ones(1), [ABOVE * np.nan], "clarabel")
+
+
+@both
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_a_careful_solve_is_not_upset_by_the_size_of_a_variable(solver, size):
+    block = np.array([-MATRIX, size * np.eye(3), np.zeros((3, 3))])
+    answer = solve_sdp(np.array([size, 0]), [block], solver, careful=True)
+    assert size * answer[0] == pytest.approx(np.linalg.eigvalsh(MATRIX)[-1], rel=1e-4)
+
+
+def test_an_interruption_that_scs_reports_is_no_failure(monkeypatch):
+    answer = {"x": np.full(1, np.nan), "info": {"status": "interrupted", "status_val": -5}}
+    monkeypatch.setattr("scs.SCS.solve", lambda self: answer)
+    with pytest.raises(KeyboardInterrupt):
+        solve_sdp(np.ones(1), [ABOVE], "scs")
