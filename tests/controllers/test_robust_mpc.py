@@ -1,19 +1,32 @@
 import itertools
 import pickle
 from dataclasses import replace
+from fractions import Fraction
 
 import control
 import cvxpy as cp
 import numpy as np
 import pytest
+import sympy
 from control import tf
 from scipy.linalg import solve_discrete_are
 
-from bioreactor_mpc import InfeasibleError, SettingsError, SolverError, simulate, steps
+from bioreactor_mpc import (
+    InfeasibleError,
+    RunError,
+    SettingsError,
+    SettingsWarning,
+    SolverError,
+    simulate,
+    steps,
+)
 from bioreactor_mpc.controllers import RobustMPC
 from bioreactor_mpc.controllers.robust import _lmi
 from bioreactor_mpc.models import IntervalTransferFunction, LinearPlant, Model
 from bioreactor_mpc.papers.cascade import Cascade
+from tests.controllers.robust_reference import is_feasible, refusals
+
+pytestmark = pytest.mark.filterwarnings("error::bioreactor_mpc.SettingsWarning")
 
 ALL_CORNERS = {"feedthrough": 1, "realisation": "observable", "vertices": "all"}
 
@@ -77,7 +90,7 @@ def test_two_inputs_with_active_bounds_equal_the_full_problem(form):
             TWO,
             sample_time=0.5,
             form=form,
-            saturation_weight=10,
+            **({"saturation_weight": 10} if form == "huang" else {}),
             input_bounds=(-inputs, inputs),
             output_bounds=outputs and (-outputs, outputs),
         )
@@ -222,8 +235,8 @@ def test_the_last_gain_is_used_only_when_asked_for_and_is_recorded():
 def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
     honest = _lmi.solve_sdp
 
-    def too_hopeful(cost, blocks, solver):
-        answer = honest(cost, blocks, solver)
+    def too_hopeful(cost, blocks, solver, careful):
+        answer = honest(cost, blocks, solver, careful=careful)
         return answer * np.where(cost > 0, 0.9, 1)
 
     monkeypatch.setattr(_lmi, "solve_sdp", too_hopeful)
@@ -237,11 +250,12 @@ def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
         ([], {}, "at least one vertex"),
         ([tf(1, [1, 1]), tf(1, [1, 1, 1])], {}, "same states"),
         (LAGS, {"nominal": tf(1, [1, 1, 1])}, "nominal must have"),
-        (control.ss(-np.eye(2), [[1], [2]], np.eye(2), 0), {}, "cannot remove the offset"),
+        (control.ss(-np.eye(2), [[1], [2]], np.eye(2), 0), {}, "the offset .* integral_weight=0"),
         (control.ss(-1, np.ones((1, 7)), 1, np.zeros((1, 7))), {}, "pass form='kothare'"),
         (replace(LAGS, delay=20), {}, "system has 41 states"),
         (LAGS, {"input_bounds": (0, 60)}, "room on both sides of the operating_point"),
-        (LAGS, {"state_weight": 0}, "state_weight must be positive definite"),
+        (LAGS, {"state_weight": -1}, "state_weight must be positive semidefinite"),
+        (LAGS, {"state_weight": 0, "integral_weight": 0, "input_weight": 0}, "all zero"),
         (LAGS, {"integral_weight": [1, 1]}, "integral_weight"),
         (LAGS, {"initial_error_sum": [1, 1]}, "initial_error_sum"),
         (LAGS, {"form": "lee"}, "form"),
@@ -254,3 +268,236 @@ def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
 def test_bad_settings_are_named(system, settings, message):
     with pytest.raises(SettingsError, match=message):
         RobustMPC(system, sample_time=0.5, **settings)
+
+
+def antenna(a, C=((1, 0), (0, 1))):
+    return control.ss([[1, 0.1], [0, a]], [[0], [0.0787]], C, 0, 0.1)
+
+
+def regulator(**settings):
+    """Kothare's antenna."""
+    weights = {"state_weight": [1, 0], "input_weight": 2e-5, "integral_weight": 0}
+    vertices = settings.pop("vertices", [antenna(0.99), antenna(0)])
+    return RobustMPC(vertices, sample_time=0.1, **{"input_bounds": (-2, 2)} | weights | settings)
+
+
+def turn(robust, a=0.5, state=(0.05, 0), duration=6, system=None, **options):
+    plant = LinearPlant(system or antenna(a), sample_time=0.1)
+    return simulate(
+        plant, robust, duration=duration, initial_state=state, initial_input=0, **options
+    )
+
+
+@pytest.mark.parametrize(("angle", "bound"), [(0.05, 0.009716), (1, 33.9)])
+def test_the_antenna_has_the_bound_of_the_textbook_problem(angle, bound):
+    X, Y, gamma = cp.Variable((2, 2), symmetric=True), cp.Variable((1, 2)), cp.Variable()
+    x, one, blank = np.array([[1.0], [0]]), np.ones((1, 1)), np.zeros((2, 2))
+    lmis = [[[one, x.T], [x, X]], [[(2 / angle) ** 2 * one, Y], [Y.T, X]]]
+    for vertex in map(antenna, (0.99, 0)):
+        after, cost = vertex.A @ X + vertex.B @ Y, cp.vstack([X[:1], 2e-5**0.5 * Y])
+        lmis.append([[X, after.T, cost.T], [after, X, blank], [cost, blank, gamma * np.eye(2)]])
+    cp.Problem(cp.Minimize(gamma), [cp.bmat(lmi) >> 0 for lmi in lmis]).solve(solver=cp.CLARABEL)
+    robust = regulator(form="kothare")
+    found = robust.certificate([angle, 0]).cost_bound
+    assert found == pytest.approx(gamma.value * angle**2, rel=1e-4)
+    assert found == pytest.approx(bound, rel=2e-3)
+    assert robust.observer is None and robust.vertices[0].shape == (2, 2, 2)
+
+
+@pytest.mark.parametrize("form", ["kothare", "huang"])
+@pytest.mark.parametrize(
+    "friction",
+    [lambda t: 0.99, lambda t: 0, lambda t: 0.5, lambda t: 0.99 * (np.sin(40 * t * t) > 0)],
+    ids=["fast", "slow", "between", "switching"],
+)
+def test_the_antenna_converges_within_its_bound_on_the_cost(form, friction):
+    class Antenna(LinearPlant):
+        uses_time = True
+
+        def advance(self, state, input, parameters, duration, time):
+            return np.array([[1, 0.1], [0, friction(time)]]) @ state + [0, 0.0787 * input[0]]
+
+        def measure(self, state, input, parameters, time):
+            return state
+
+    plant, robust = Antenna(antenna(0), sample_time=0.1), regulator(form=form, integral_weight=None)
+    run = simulate(plant, robust, duration=6, initial_state=[0.2, 0], initial_input=0)
+    assert abs(run["y1"][-1]) < 1e-4 and np.abs(run["u"]).max() <= 2
+    assert set(run.status) == {"optimal"}
+    assert (run["y1"] ** 2 + 2e-5 * run["u"] ** 2).sum() <= run["cost_bound"][0]
+
+
+@pytest.mark.parametrize("weights", [([1, 0], 1), ([[1, 1], [1, 1]], 1), (1, 0), ([0, 1], 1)])
+def test_semidefinite_weights_give_the_lqrs_cost(weights):
+    A, B, x = np.array([[0.5, 0], [0.3, 1.1]]), np.array([[1.0], [0.2]]), np.array([1, -0.5])
+    Q, R = weights
+    if Q == [1, 0]:
+        A[1, 1] = 0.9  # The cost never sees the second state.
+    system = control.ss(A, B, np.eye(2), 0, 1)
+    robust = RobustMPC(system, sample_time=1, state_weight=Q, input_weight=R, integral_weight=0)
+    P = solve_discrete_are(A, B, Q if np.ndim(Q) == 2 else Q * np.eye(2), [[R]])
+    assert robust.certificate(x).cost_bound == pytest.approx(x @ P @ x, rel=1e-4)
+
+
+def test_a_regulator_that_sees_only_the_angle_uses_the_observer():
+    vertices = [antenna(a, [[1, 0]]) for a in (0.8, 0.9)]
+    robust = regulator(vertices=vertices, disturbance="input", input_weight=0.01)
+    run = turn(robust, system=antenna(0.85, [[1, 0]]), state=(0.05, 0.02), duration=8)
+    assert "x2_hat" in run and "error_sum1" not in run
+    assert abs(run["y"][-1]) < 1e-4
+
+
+def test_a_regulator_with_an_observer_acts_on_a_start_away_from_rest():
+    slow = control.ss([[0.95, 0.05], [0, 0.9]], [[0], [0.1]], [[1, 0]], 0, 0.1)
+    robust = RobustMPC(slow, sample_time=0.1, integral_weight=0, input_weight=0.01)
+    run = turn(robust, system=slow, state=(1, 1), duration=4)
+    Q, R = np.eye(2), 0.01
+    best = control.dlqr(slow.A, slow.B, Q, R)[1].sum()
+    assert (run["x1"] ** 2 + run["x2"] ** 2 + R * run["u"] ** 2).sum() == pytest.approx(best, 0.01)
+
+
+def test_an_integrator_on_one_of_two_outputs_follows_its_reference():
+    robust = regulator(integral_weight=[0.01, 0], disturbance="input", vertices=antenna(0.5))
+    run = turn(robust, state=0, duration=10, reference=[0.05, 0])
+    assert run["y1"][-1] == pytest.approx(0.05, rel=1e-3) and "error_sum2" not in run
+
+
+def test_a_reference_that_a_regulator_cannot_follow_is_reported():
+    turn(regulator(), duration=0.2, reference=0)
+    with pytest.warns(SettingsWarning, match="reference has no effect on y1") as caught:
+        turn(regulator(), duration=0.3, reference=steps({0: [0, 0], 0.2: [1, 0]}))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"form": "kothare", "saturation_weight": 5}, "saturation_weight .* form='kothare'"),
+        ({"input_bounds": None, "saturation_weight": 5}, "saturation_weight .* input_bounds"),
+        ({"observer_poles": [0.1, 0.2]}, "observer_poles has no effect"),
+        ({"disturbance": "input"}, "disturbance has no effect"),
+        ({"initial_error_sum": 1}, "initial_error_sum has no effect"),
+        ({"fallback": "nearest-reachable"}, "'nearest-reachable' has no effect"),
+    ],
+)
+def test_an_idle_setting_is_reported(settings, message):
+    with pytest.warns(SettingsWarning, match=message):
+        regulator(**settings)
+
+
+def test_a_regulators_plan_is_the_nominal_model_under_the_saturated_gain():
+    robust = regulator(nominal=antenna(0.3))
+    plan = turn(robust, state=(1, 0), duration=0.1, keep_plans=True).plans[0]
+    gain, x = robust.certificate([1, 0]).gain, np.array([1.0, 0])
+    assert len(plan) == 31 and plan["u"][0] == -2
+    for k in range(30):
+        u = np.clip(gain @ x, -2, 2)
+        x = antenna(0.3).A @ x + antenna(0.3).B @ u
+        assert [plan["u"][k], plan["y1"][k + 1]] == pytest.approx([u[0], x[0]])
+
+
+@pytest.mark.parametrize("gap", [(0, 1), (2, 4)])
+def test_an_exact_model_runs_through_a_gap_as_if_there_were_none(gap):
+    robust = RobustMPC(LAGS, sample_time=0.5, input_bounds=(-2, 2))
+    whole = loop(robust, duration=6, reference=1)
+    run = loop(robust, duration=6, reference=1, missing=lambda t: gap[0] <= t < gap[1])
+    for name in ("u", "error_sum1"):
+        np.testing.assert_allclose(run[name], whole[name], atol=1e-5)
+    assert list(run.fallback) == ["no-sample" * bool(gap[0] <= t < gap[1]) for t in run.t]
+
+
+def test_a_gap_in_a_measured_state_is_named():
+    with pytest.raises(RunError, match=r"step 2 .* y2 is missing"):
+        turn(regulator(), missing=lambda t: [False, t > 0.15])
+
+
+def test_an_infeasible_problem_blames_only_the_bounds_that_it_needs():
+    unstable = control.ss(np.diag([1.5, 0.5]), np.eye(2), np.eye(2), 0, 0.1)
+    settings = {"sample_time": 0.1, "integral_weight": 0, "output_bounds": (-50, 50)}
+    robust = RobustMPC(unstable, input_bounds=(-1, 1), **settings)
+    # To stop x+ = 1.5 x + u from growing takes |u| > |x| / 2.
+    for start, side in (3, "lower bound -1"), (-3, "upper bound 1"):
+        with pytest.raises(InfeasibleError, match=rf"within the {side} on u1 \S+\n") as caught:
+            turn(robust, system=unstable, state=(start, 1))
+        assert "over 1.5 times" in caught.value.advice
+    assert is_feasible(robust, [1.99, 1]) and robust.certificate([1.99, 1]).contraction < 1
+    assert not is_feasible(robust, [2.01, 1])
+
+
+def test_a_start_outside_the_output_bounds_is_named():
+    bounds = {"output_bounds": ([-1, -9], [0.5, 9])}
+    message = r"within the upper bound 0.5 on y1 \(output_bounds\). y1 starts outside, at 0.8.\n"
+    with pytest.raises(InfeasibleError, match=message):
+        turn(regulator(**bounds), state=(0.8, 0))
+    with pytest.raises(InfeasibleError, match=r"upper bound 0.5 on y1 \S+ The ellipsoid is symm"):
+        turn(regulator(**bounds), state=(-0.8, 0))
+    robust = RobustMPC(LAGS, sample_time=0.5, output_bounds=(-1, 1))
+    with pytest.raises(InfeasibleError, match=r"lower bound -1 on y .* y starts outside, at -2"):
+        loop(robust, reference=0, disturbances={"y_offset": -2})
+
+
+@pytest.mark.parametrize("integral", [0, 1])
+@pytest.mark.parametrize("form", ["kothare", "huang"])
+def test_the_run_is_the_same_in_any_units(form, integral):
+    def run(x, u, y):
+        x, u, y = (np.array(unit, dtype=float) for unit in (x, u, y))
+        vertices = [
+            control.ss(v.A * x[:, None] / x, v.B * x[:, None] / u, y[:, None] * v.C / x, 0, 0.5)
+            for v in TWO
+        ]
+        robust = RobustMPC(
+            vertices,
+            sample_time=0.5,
+            form=form,
+            state_weight=[1, 0] / x**2,
+            integral_weight=integral / y**2,
+            input_weight=u**-2,
+            input_bounds=(-0.5 * u, 0.5 * u),
+            output_bounds=(-3 * y, 3 * y),
+        )
+        plant = LinearPlant(vertices[0], sample_time=0.5)
+        options = {"initial_input": 0, "reference": 0.4 * integral * y}
+        done = simulate(plant, robust, duration=3, initial_state=[1, -0.5] * x, **options)
+        return np.column_stack([done["u1"], done["u2"]]) / u
+
+    plain = run([1, 1], [1, 1], [1, 1])
+    for units in ([1e12, 1e-9], [1e-9, 1e12], [1e3, 1e12]), ([1e-9] * 2, [1e12] * 2, [1e-9] * 2):
+        np.testing.assert_allclose(run(*units), plain, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["kothare", "huang"])
+@pytest.mark.parametrize(("gain", "price"), [(1e-3, 1e5), (1e-5, 1e8), (1e4, 1e8)])
+def test_weights_far_apart_get_a_certificate_that_holds_in_exact_arithmetic(form, gain, price):
+    low, mid, high = (tf(gain * share, [1, 1]) for share in (0.7, 1, 1.3))
+    family = IntervalTransferFunction(mid, minimal=low, maximal=high, delay=0.3)
+    weights = {"state_weight": price, "integral_weight": 1e-3, "input_weight": 1e-3}
+    robust = RobustMPC(family, sample_time=0.5, form=form, input_bounds=(-9, 9), **weights)
+    state = np.array([0, 0, gain])
+    found, exact = robust.certificate(state), np.vectorize(Fraction)
+    assert is_feasible(robust, state)
+    P = np.array(sympy.Matrix(exact(found.ellipsoid)).inv()) * Fraction(found.cost_bound)
+    F = exact(found.gain)
+    cost = exact(np.diag([price, price, 1e-3])) + Fraction(1e-3) * F.T @ F
+    for A, B in zip(*map(exact, robust.vertices), strict=True):
+        fall = P - (A + B @ F).T @ P @ (A + B @ F) - Fraction(0.9999) * cost
+        assert all(sympy.Matrix(fall[:n, :n]).det() > 0 for n in (1, 2, 3))
+
+
+def test_a_solvers_false_word_of_infeasibility_is_not_passed_on(monkeypatch):
+    honest, robust = _lmi.solve_sdp, regulator(form="kothare")
+    right = robust.certificate([1, 0]).cost_bound
+
+    def hasty(cost, blocks, solver, careful):
+        if not careful:
+            raise InfeasibleError("the matrix inequalities have no solution.")
+        return honest(cost, blocks, solver, careful=careful)
+
+    monkeypatch.setattr(_lmi, "solve_sdp", hasty)
+    assert robust.certificate([1, 0]).cost_bound == pytest.approx(right, rel=1e-4)
+
+
+def test_the_reference_agrees_with_a_refusal():
+    family = IntervalTransferFunction(tf(1, [2, 1]), minimal=tf(-1, [2, 1]), maximal=tf(2, [2, 1]))
+    with refusals() as refused, pytest.raises(InfeasibleError):
+        loop(RobustMPC(family, sample_time=0.5), reference=1)
+    assert [is_feasible(*problem) for problem in refused] == [False]

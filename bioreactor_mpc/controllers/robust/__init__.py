@@ -1,6 +1,6 @@
 """Predictive control of every plant in a family of linear models."""
 
-from ._lmi import Certificate as Certificate
+from ._problem import Certificate as Certificate
 from ._robust_mpc import RobustMPC as RobustMPC
 
 __all__: list[str] = []
