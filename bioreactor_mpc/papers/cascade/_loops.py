@@ -87,6 +87,8 @@ class Loops(Study[Scenario]):
         settings: dict[str, Any] = {"system": self.family, "sample_time": s.sample_time}
         if name == "RMPC":
             settings |= {key: getattr(s, key) for key in _ROBUST}
+            if changes.get("form", s.form) == "kothare":
+                del settings["saturation_weight"]
             settings["fallback"] = "nearest-reachable", "last-gain"
             if "system" not in changes:
                 settings |= self._vertices()
