@@ -117,11 +117,20 @@ def bounds(name: str, value: Any, size: int) -> tuple[Array, Array]:
         low, high = (None, None) if value is None else value
     except (TypeError, ValueError):
         raise SettingsError(f"{name} must be a pair (lower, upper), not {value!r}.") from None
-    lower = vector(name, -np.inf if low is None else low, size, allow_infinite=True)
-    upper = vector(name, np.inf if high is None else high, size, allow_infinite=True)
+    lower, upper = (
+        vector(name, _closed(side, end), size, allow_infinite=True)
+        for side, end in ((low, -np.inf), (high, np.inf))
+    )
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
         raise SettingsError(f"{name} is crossed: no value lies between {low} and {high}.")
     return lower, upper
+
+
+def _closed(side: Any, end: float) -> Any:
+    """A side of a pair of bounds, with `end` for None or for each None in it."""
+    if isinstance(side, list | tuple):
+        return [end if entry is None else entry for entry in side]
+    return end if side is None else side
 
 
 def weight(name: str, value: Any, size: int, *, definite: bool = False) -> Array:

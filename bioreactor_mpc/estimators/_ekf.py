@@ -80,7 +80,9 @@ class EKF:
             held, (y, fallback), before = seen.previous_input, reading(seen), prior
             if started:
                 with np.errstate(all="ignore"):
-                    Phi = expm(model.jacobians(prior, held, values)[0] * self.sample_time)
+                    A = model.jacobians(prior, held, values)[0]
+                    # A root has no slope at zero, as in an empty tank. Take it as flat.
+                    Phi = expm(np.where(np.isfinite(A), A, 0.0) * self.sample_time)
                     P = Phi @ P @ Phi.T + Q
                 prior = model.advance(state, held, values, self.sample_time)
             values, started = model.values(seen.parameters, seen.step * self.sample_time), True

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._errors import SettingsError
+from .._errors import SettingsError, warn
 from .._interfaces import Observation
 from ..solvers import Buffered, integrated, integrator
 from ._agreement import require_sizes
@@ -93,8 +93,20 @@ class Symbolic:
         return built
 
     def require_sizes(self, seen: Observation) -> None:
-        """Refuse a plant with other numbers of inputs and outputs."""
+        """Refuse a plant with other numbers of inputs and outputs, and warn of another order."""
         require_sizes(seen, "model", len(self.inputs), len(self.outputs))
+        if seen.step > 0:
+            return
+        known = {*self.states, *self.inputs, *self.outputs}
+        for theirs, ours in zip(
+            (*seen.inputs, *seen.outputs), (*self.inputs, *self.outputs), strict=False
+        ):
+            if theirs != ours and theirs in known:
+                warn(
+                    f"model takes the plant's {theirs} for its own {ours}: signals are matched by "
+                    "their order. List the same inputs and outputs in both, in the same order."
+                )
+                return
 
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `duration`, by the plant's own integrator."""
@@ -221,4 +233,6 @@ class Symbolic:
         )
         rates = duration * self.f(x * size, u, self.later(p, share * duration)) / size
         problem = {"x": x, "t": share, "p": ca.vertcat(u, p, duration, size), "ode": rates}
-        return Buffered.of(integrator(problem, 1.0, self._tolerance, self._tolerance / 100))
+        return Buffered.of(
+            integrator(problem, 1.0, self._tolerance, self._tolerance / 100, timed=self.uses_time)
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,6 +65,10 @@ class Chain:
         """
         seen = np.concatenate([task.before, variables.ravel()])[self._places]
         cost, gradient, values, jacobian, hessian = self._derivatives(seen, task.data, multipliers)
+        if not math.isfinite(hessian.sum() + jacobian.sum()):
+            # A root has no slope at zero, as in an empty tank. Take it as flat, and move on.
+            for part in (gradient, jacobian, hessian):
+                np.nan_to_num(part, copy=False, posinf=0.0, neginf=0.0)
         shape = (self._count, -1, seen.shape[1])
         return [cost[:, 0], gradient, values, jacobian.reshape(shape), hessian.reshape(shape)]
 
@@ -104,7 +109,7 @@ class Chain:
                     np.abs(room - gap).max(initial=0.0),
                 )
                 products = gap * force
-                if not error < 1e10:
+                if not error + np.abs(values).sum() < 1e15:
                     return None
                 settled = error <= _TOLERANCE and products.max(initial=0) <= 100 * _LEAST_BARRIER
                 if settled and iteration > 0 and damping < 1e-5:  # more would mean a saddle

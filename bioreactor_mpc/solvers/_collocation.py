@@ -92,13 +92,14 @@ def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
     n, m, limits = problem.sizes
     x, last_input, u = ca.SX.sym("x", n), ca.SX.sym("last_input", m), ca.SX.sym("u", m)
     nodes, excess = ca.SX.sym("nodes", n, 3), ca.SX.sym("excess", limits)
-    lengths = (problem.flow.numel_in(2), 1, 1, 1, 1, 1, 1, n, m, limits, 1)
+    lengths = (problem.flow.numel_in(2), 1, 1, 1, 1, 1, 1, n, n, m, m, limits, 1)
     given = [ca.SX.sym("given", length) for length in lengths]
-    data, start, length, opens, closes, ends, price, x_scale, u_scale, limit_scale, unit = given
+    data, start, length, opens, closes, ends, price, *units = given
+    x_centre, x_scale, u_centre, u_scale, limit_scale, unit = units
 
     flow = _continued(problem.flow, positive) if any(positive) else problem.flow
-    path, held = ca.horzcat(x, nodes), u * u_scale
-    states = [path[:, i] * x_scale for i in range(4)]
+    path, held = ca.horzcat(x, nodes), u_centre + u * u_scale
+    states = [x_centre + path[:, i] * x_scale for i in range(4)]
     flows = [flow(s, held, data, start + length * t) for s, t in zip(states, NODES, strict=True)]
     rates, cost_rates, limited = (ca.horzcat(*part) for part in zip(*flows, strict=True))
     cost = (
@@ -120,7 +121,8 @@ def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
 def element_data(data: Array, mesh: Array, scales: Scales, price: float) -> Array:
     """One row an element, from one row a sample and the times at which each sample is cut."""
     samples, count, width = len(data), len(mesh) - 1, data.shape[1]
-    sizes = [*scales.state, *scales.input, *scales.limit, scales.cost]
+    x, u = scales.state, scales.input
+    sizes = np.concatenate([x.centre, x.size, u.centre, u.size, scales.limit, [scales.cost]])
     rows = np.zeros((samples, count, width + 6 + len(sizes)))
     rows[..., :width], rows[..., width + 6 :] = data[:, None], sizes
     start, length, opens, closes, ends, prices = np.moveaxis(rows[..., width : width + 6], 2, 0)

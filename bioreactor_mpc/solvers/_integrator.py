@@ -7,14 +7,24 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
 _Result = TypeVar("_Result")
 
 
 def integrator(
-    ode: Mapping[str, Any], times: Any, relative: float, absolute: float, *, steps: int = 100_000
+    ode: Mapping[str, Any],
+    times: Any,
+    relative: float,
+    absolute: float,
+    *,
+    steps: int = 100_000,
+    timed: bool = False,
 ) -> ca.Function:
-    """CVODES from time 0 to `times`, silent."""
+    """CVODES from time 0 to `times`, silent.
+
+    If the equations are `timed`, its steps stay short, or from rest it would stride over a pulse.
+    """
     options = {
         "reltol": relative,
         "abstol": absolute,
@@ -22,6 +32,8 @@ def integrator(
         "disable_internal_warnings": True,
         "show_eval_warnings": False,
     }
+    if timed:
+        options["max_step_size"] = np.max(times) / 100
     return ca.integrator("plant", "cvodes", dict(ode), 0.0, times, options)
 
 

@@ -82,11 +82,18 @@ class TruePaths:
         n, m, width = (flow.numel_in(i) for i in range(3))
         x, t, scale = ca.SX.sym("x", n + 1, samples), ca.SX.sym("t"), ca.SX.sym("scale", n + 1)
         u, data = ca.SX.sym("u", m, samples), ca.SX.sym("data", width, samples)
-        rates, costs, limited = flow.map(samples)(ca.diag(scale[:n]) @ x[:n, :], u, data, t)
+        centre = ca.SX.sym("centre", n)
+        states = ca.repmat(centre, 1, samples) + ca.diag(scale[:n]) @ x[:n, :]
+        rates, costs, limited = flow.map(samples)(states, u, data, t)
         ode = ca.vec(ca.diag(1 / scale) @ ca.vertcat(rates, costs))
-        given = ca.veccat(u, data, scale)
+        given = ca.veccat(u, data, scale, centre)
         integrate = integrator(
-            {"x": ca.vec(x), "t": t, "p": given, "ode": ode}, times, 1e-8, 1e-9, steps=5000
+            {"x": ca.vec(x), "t": t, "p": given, "ode": ode},
+            times,
+            1e-8,
+            1e-9,
+            steps=5000,
+            timed=ca.depends_on(rates, t),
         )
         along = ca.Function("along", [ca.vec(x), given, t], [ca.vec(ca.vertcat(costs, limited))])
         self._integrate, self._times = Buffered.of(integrate), times
@@ -94,9 +101,9 @@ class TruePaths:
 
     def __call__(self, starts: Array, inputs: Array, data: Array, scales: Scales) -> Truth | None:
         """None if the equations cannot be integrated."""
-        scale = np.append(scales.state, scales.cost)
-        first = np.column_stack([starts, np.zeros(len(starts))]) / scale
-        held = np.concatenate([inputs.ravel(), data.ravel(), scale])
+        scale = np.append(scales.state.size, scales.cost)
+        first = np.column_stack([scales.state.to_solver(starts), np.zeros(len(starts))])
+        held = np.concatenate([inputs.ravel(), data.ravel(), scale, scales.state.centre])
         path = integrated(lambda: self._integrate(first.ravel(), 0, held, 0, 0, 0, 0)[0])
         if path is None:
             return None
@@ -106,7 +113,7 @@ class TruePaths:
         paths, signals = (part.reshape(len(part), len(starts), -1).swapaxes(0, 1) for part in found)
         nodes = self._places[:, _AT_NODES]
         return Truth(
-            states=paths[:, nodes, :-1] * scales.state,
+            states=scales.state.from_solver(paths[:, nodes, :-1]),
             limited=signals[:, self._places, 1:],
             cost=paths[:, -1, -1] * scales.cost,
             quadrature=signals[:, nodes[:, 1:], 0] @ QUADRATURE @ self._lengths,
@@ -121,7 +128,11 @@ def faults(
     `nodes` are its states. `hull` holds the highest value that it expects of each limited signal
     in each element, and `ceilings` the highest that is allowed there.
     """
-    errors = (truth.states[:, :, 1:] - nodes) / np.maximum(np.abs(nodes), 0.01 * scales.state)
+    # A state that is measured from a centre is judged by its swing, and any other by its value.
+    least = np.where(scales.state.centre == 0, 0.01, 1.0) * scales.state.size
+    errors = (truth.states[:, :, 1:] - nodes) / np.maximum(
+        np.abs(nodes - scales.state.centre), least
+    )
     of_states = np.abs(errors[:, -1, -1]).max() / ACCURACY
     size = np.abs(truth.cost).sum() + 1e-3 * scales.cost * len(nodes)
     of_cost = np.abs(truth.cost - truth.quadrature).sum() / size / _COST_ACCURACY

@@ -11,14 +11,29 @@ from .._checks import Array
 
 
 @dataclass(frozen=True)
-class Scales:
-    """The size of each state, input and limited signal, and of one sample's cost.
+class Scale:
+    """A solver sees ``(signal - centre) / size``."""
 
-    An excess over a ceiling is measured by `limit`, which is near the ceiling's own size.
+    centre: Array
+    size: Array
+
+    def to_solver(self, values: Array) -> Array:
+        return np.divide(values - self.centre, self.size)
+
+    def from_solver(self, values: Array) -> Array:
+        return np.add(self.centre, values * self.size)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The solver's view of the states and the inputs, and the sizes of limits and cost.
+
+    An excess over a ceiling is measured by `limit`, and the limited signal's range by
+    `limit_size`. `cost` is the size of one sample's.
     """
 
-    state: Array
-    input: Array
+    state: Scale
+    input: Scale
     limit: Array
     limit_size: Array
     cost: float = 1.0
@@ -33,19 +48,51 @@ def magnitudes(
     `duration`. That follows from the `rates` at the start and their Jacobian `slopes`.
     """
     x, u = np.abs(states).max(axis=0), np.abs(inputs).max(axis=0)
-    A, B = np.split(np.abs(np.nan_to_num(slopes, posinf=0.0, neginf=0.0)), [len(x)], axis=1)
-    lasting = duration / np.maximum(1.0, duration * A.diagonal())
-    coupling, drift = (
-        A - np.diag(A.diagonal()),
-        np.abs(np.nan_to_num(rates, posinf=0.0, neginf=0.0)),
-    )
-    u = np.where(u > 0, u, np.abs(np.where(np.isfinite(bounds), bounds, 0.0)).max(axis=0))
+    reach = _Reach(rates, slopes, duration)
+
+    def enough() -> Array:
+        """Of each input, to move some state by its own size; infinite if none is known."""
+        effect = (reach.by_input / np.where(x > 0, x, np.inf)[:, None]).max(axis=0)
+        return np.divide(1, effect, out=np.full(len(u), np.inf), where=effect > 0)
+
+    allowed = np.abs(np.where(np.isfinite(bounds), bounds, 0.0)).max(axis=0)
+    u = np.where(u > 0, u, np.minimum(allowed, enough()))
     for _ in x:
-        reach = lasting * (drift + coupling @ x + B @ u)
-        x = np.where(x > 1e-6 * reach, x, reach)
+        x = np.where(x > 1e-6 * reach(x, u), x, reach(x, u))
     x[x == 0] = 1.0
-    effect = (B * (lasting / x)[:, None]).max(axis=0)
-    return x, np.where(u > 0, u, 1 / np.where(effect > 0, effect, 1.0))
+    return x, np.where(u > 0, u, np.nan_to_num(enough(), posinf=1.0))
+
+
+def choose_scales(
+    states: Array, inputs: Array, bounds: Array, rates: Array, slopes: Array, duration: float
+) -> tuple[Scale, Scale]:
+    """The `magnitudes`, but a signal that moves little beside its own value, as a temperature in
+    kelvin does, is measured from where it starts and sized by its swing.
+    """
+    x, u = magnitudes(states, inputs, bounds, rates, slopes, duration)
+    push = np.minimum(u, np.maximum(bounds[1] - bounds[0], np.ptp(inputs, axis=0)))
+    swing, reach = np.ptp(states, axis=0), _Reach(rates, slopes, duration)
+    for _ in x:
+        swing = np.minimum(x, np.maximum(swing, reach(swing, push)))
+    found = []
+    for start, size, moved in ((states[0], x, swing), (inputs[-1], u, push)):
+        offset = (moved > 0) & (moved < 0.2 * size)
+        found.append(Scale(offset * start, np.where(offset, moved, size)))
+    return found[0], found[1]
+
+
+class _Reach:
+    """How far the states could move within `duration`, if all the signals moved by so much."""
+
+    def __init__(self, rates: Array, slopes: Array, duration: float) -> None:
+        rates, slopes = (np.abs(np.where(np.isfinite(part), part, 0.0)) for part in (rates, slopes))
+        A, B = np.split(slopes, [len(rates)], axis=1)
+        lasting = duration / np.maximum(1.0, duration * A.diagonal())[:, None]
+        self.drift, self.coupling = lasting[:, 0] * rates, lasting * (A - np.diag(A.diagonal()))
+        self.by_input = lasting * B
+
+    def __call__(self, states: Array, inputs: Array) -> Array:
+        return self.drift + self.coupling @ states + self.by_input @ inputs
 
 
 def units(sizes: ArrayLike) -> Array:

@@ -16,10 +16,12 @@ from ._buffers import Buffered
 from ._chain import Answer, Chain, Task
 from ._collocation import HULL, NODES, Problem, element, element_data
 from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
-from ._scales import Scales, magnitudes
+from ._scales import Scales, choose_scales
 
 _PRICES = (1e3, 1e6)  # of an excess; the second tells a dear plan from an impossible one
 _PATIENCE = 16  # very accurate plans in a row, before a coarser mesh is tried again
+_MOST_BLIND_ELEMENTS = 12  # while no plan can be checked at all
+_BOUND_IT = "Bound the inputs and the states to where the model holds."
 _OUTGROWN = 30  # times its scale, at which a signal is given a new one
 
 
@@ -119,7 +121,7 @@ class HorizonPlanner:
         # A plan's start moves with time, but its end stays with the horizon. So the sample to
         # repeat is the one at which the plan is most nearly at rest.
         path = np.hstack(
-            [last.nodes[:, -1, -1] / self._scales.state, last.inputs / self._scales.input]
+            [last.nodes[:, -1, -1] / self._scales.state.size, last.inputs / self._scales.input.size]
         )
         calmest = np.abs(np.diff(path, axis=0)).max(axis=1).argmin() + 1 if samples > 1 else 0
         later = np.arange(samples) + (np.arange(samples) < calmest)
@@ -171,7 +173,7 @@ class HorizonPlanner:
 
     def _reconsider_signs(self, request: Request, truth: Truth) -> bool:
         """Stop taking a state for positive once it has truly been negative. True if any has."""
-        lowest = truth.states.min(axis=(1, 2)) / self._scales.state
+        lowest = truth.states.min(axis=(1, 2)) / self._scales.state.size
         crossed = ((truth.states[:, 0, 0] >= 0) & (lowest < -ACCURACY)).any(axis=0)
         before = self._positive
         self._positive = tuple((np.array(before) & ~crossed & (request.state >= 0)).tolist())
@@ -192,6 +194,11 @@ class HorizonPlanner:
                 worst, blamed = faults(truth, plan.nodes, hull, ceilings[:, None], scales)
             if truth is not None and worst > 1 and self._reconsider_signs(request, truth):
                 continue
+            if truth is None and len(cuts) > _MOST_BLIND_ELEMENTS:
+                raise SolverError(
+                    "every plan that was found leads to where the model cannot be integrated.",
+                    _BOUND_IT,
+                )
             if truth is None or worst > 1:
                 self._meshes.append(halved(cuts, blamed))
                 # Far from the truth, a plan may have jumped a pole of the equations.
@@ -221,13 +228,13 @@ class HorizonPlanner:
             except SolverError as error:
                 failure = failure or error
                 continue
-            shape, m = guess.nodes.shape, len(scales.input)
+            shape, m = guess.nodes.shape, len(scales.input.size)
             rows = answer.variables.reshape(*shape[:2], -1)
-            nodes = rows[..., -m - 3 * shape[-1] : -m].reshape(shape) * scales.state
+            nodes = scales.state.from_solver(rows[..., -m - 3 * shape[-1] : -m].reshape(shape))
             known = None if answer.multipliers is None else answer.multipliers.reshape(shape[0], -1)
-            return answer, _Guess(nodes, rows[:, 0, -m:] * scales.input, known)
+            return answer, _Guess(nodes, scales.input.from_solver(rows[:, 0, -m:]), known)
         assert failure is not None
-        raise SolverError(failure.cause, "Bound the inputs and states to where the model holds.")
+        raise SolverError(failure.cause, _BOUND_IT)
 
     def _guesses(self, request: Request) -> Iterator[_Guess]:
         if self._last is not None:
@@ -258,11 +265,12 @@ class HorizonPlanner:
             request.state, guess.inputs[0], request.data[0]
         )
         duration = self._sample_time * len(guess.inputs)
-        x, u = magnitudes(states, inputs, self._input_bounds, rates[0], slopes, duration)
-        swing = np.abs(np.nan_to_num(limit_slopes, posinf=0.0, neginf=0.0)) @ np.append(x, u)
-        size = np.maximum(swing, np.abs(self._ceilings))
-        size[size == 0] = 1.0
-        self._scales = Scales(x, u, np.maximum(np.abs(self._ceilings), 0.01 * size), size)
+        x, u = choose_scales(states, inputs, self._input_bounds, rates[0], slopes, duration)
+        swing = np.abs(np.nan_to_num(limit_slopes, posinf=0.0, neginf=0.0)) @ np.append(
+            x.size, u.size
+        )
+        size = np.where(swing > 0, swing, np.where(self._ceilings, np.abs(self._ceilings), 1.0))
+        self._scales = Scales(x, u, np.clip(np.abs(self._ceilings), 0.01 * size, size), size)
         # The cost's size is how much it changes when a signal changes by its own size.
         task = self._task(request, self._ceilings_from(request), 0.0)
         _, gradient, _, _, hessian = self._compiled.chain(len(task.data), self._positive).evaluate(
@@ -273,8 +281,7 @@ class HorizonPlanner:
             self._scales = replace(self._scales, cost=change / len(guess.inputs) / 10)
 
     def _outgrown(self, plan: _Guess) -> bool:
-        growth = np.abs(plan.nodes / self._scales.state), np.abs(plan.inputs / self._scales.input)
-        return max(part.max() for part in growth) > _OUTGROWN
+        return bool(np.abs(self._variables(plan)).max() > _OUTGROWN)
 
     def _ceilings_from(self, request: Request) -> Array:
         """The ceilings within each sample. Nothing can change the signals as they are now."""
@@ -291,11 +298,13 @@ class HorizonPlanner:
         bounds[0], bounds[1] = -np.inf, np.inf
         excess, _, inputs, equations, moves, hull = np.split(bounds, widths[:-1], axis=-1)
         excess[0] = equations[:] = moves[:] = 0.0
-        inputs[:, self._moving, 0] = self._input_bounds[:, None] / scales.input
-        moves[:, self._moving, 0] = self._move_bounds[:, None] / scales.input
+        inputs[:, self._moving, 0] = scales.input.to_solver(self._input_bounds[:, None])
+        moves[:, self._moving, 0] = self._move_bounds[:, None] / scales.input.size
         hull[1] = np.tile(ceilings / scales.limit, len(HULL))[:, None]
         hull[1, 0, -1, (len(HULL) - 1) * limits :] = self._ceilings / scales.limit
-        before = np.append(request.state / scales.state, request.previous_input / scales.input)
+        before = np.append(
+            scales.state.to_solver(request.state), scales.input.to_solver(request.previous_input)
+        )
         data = element_data(
             request.data,
             np.array(self._meshes[-1]),
@@ -307,8 +316,10 @@ class HorizonPlanner:
     def _variables(self, guess: _Guess) -> Array:
         (samples, count, _, _), scales = guess.nodes.shape, self._scales
         excess = np.zeros((samples * count, len(self._ceilings)))
-        nodes = (guess.nodes / scales.state).reshape(len(excess), -1)
-        return np.hstack([excess, nodes, np.repeat(guess.inputs / scales.input, count, axis=0)])
+        nodes = scales.state.to_solver(guess.nodes).reshape(len(excess), -1)
+        return np.hstack(
+            [excess, nodes, np.repeat(scales.input.to_solver(guess.inputs), count, axis=0)]
+        )
 
     def _limits(self, answer: Answer, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The planned excesses, and the highest value of each limited signal in each element."""

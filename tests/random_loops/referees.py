@@ -11,6 +11,7 @@ from bioreactor_mpc import InfeasibleError, controllers
 from bioreactor_mpc.controllers.nonlinear import _nmpc
 from bioreactor_mpc.models import symbolic
 from bioreactor_mpc.solvers._qp import QP
+from tests.controllers.robust_reference import is_feasible, refusals
 
 
 @contextmanager
@@ -37,7 +38,9 @@ def witnessed():
         mock.patch.object(QP, "__init__", noting_build),
         mock.patch.object(QP, "solve", noting_solve),
         mock.patch.object(_nmpc._Law, "_best", noting_best),
+        refusals() as refused,
     ):
+        evidence["robust"] = refused
         yield evidence
 
 
@@ -49,6 +52,8 @@ def false_alarm(error, plant, controller, options, exact, evidence):
         if "terminal region" in error.cause or "bound of" in error.cause:
             return plan_exists(controller, *evidence["nmpc"], "terminal region" in error.cause)
         return False
+    if isinstance(controller, controllers.RobustMPC):
+        return any(is_feasible(*refused) for refused in evidence["robust"][-1:])
     return "qp" in evidence and has_room(*evidence["qp"])
 
 

@@ -39,9 +39,10 @@ class Aims:
             allowed = np.hstack([limits.states, limits.inputs, limits.outputs])
             if design:
                 x, u = target.guess.state, target.guess.input
-                size = np.abs(np.concatenate([x, u, model.measure(x, u, model.nominal)]))
-                span = np.diff(allowed, axis=0)[0]
-                allowed += _BACK_OFF * np.outer([1, -1], np.where(np.isfinite(span), span, size))
+                guess = np.concatenate([x, u, model.measure(x, u, model.nominal)])
+                allowed += np.array([[1], [-1]]) * _back_off(
+                    allowed, guess, range(len(x), len(x) + len(u))
+                )
             self._search = TargetSearch(target, allowed)
         elif design and target:
             design.require_centre(target.state, target.input)
@@ -107,3 +108,13 @@ class Aims:
         reach = (rows * np.linalg.solve(found.weight, rows.T).T).sum(axis=1)
         room = np.maximum(self._limits.room(found.state, found.input, parameters), 1e-12)
         return float((room**2 / (reach + 1e-100)).min())
+
+
+def _back_off(bounds: Array, guess: Array, inputs: range) -> Array:
+    """How far inside each bound a target is kept. A loose bound must not push it far."""
+    span = bounds[1] - bounds[0]
+    room = np.abs(guess - bounds)
+    inside = (bounds[0] < guess) & (guess < bounds[1])
+    most = np.where(inside, _BACK_OFF * room, _BACK_OFF * np.abs(guess))
+    most[:, inputs] = np.where(inside, room / 4, np.inf)[:, inputs]
+    return np.minimum(_BACK_OFF * np.where(np.isfinite(span), span, np.abs(guess)), most)

@@ -38,13 +38,19 @@ class Belief:
         _checks.known("forecast", self._forecast, model.parameters)
         self._ahead = np.arange(horizon, dtype=float)
         self._measured = [model.outputs.index(s) for s in model.states if s in model.outputs]
+        self._estimated = [f"{name}_hat" for name in model.states]
         self.constant = not (self._forecast or model.uses_time)
 
     def state(self, seen: Observation) -> Array:
         model = self._model
         model.require_sizes(seen)
         if seen.estimate is not None:
-            return _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
+            state = _checks.vector("The estimator's state", seen.estimate.state, len(model.states))
+            # An estimator on another model may list the same states in another order.
+            order = [*seen.estimate.signals][: len(state)]
+            if order != self._estimated and sorted(order) == sorted(self._estimated):
+                return np.array([seen.estimate.signals[name] for name in self._estimated])
+            return state
         if len(self._measured) < len(model.states):
             hidden = ", ".join(name for name in model.states if name not in model.outputs)
             raise SettingsError(
@@ -63,7 +69,13 @@ class Belief:
         rows = np.empty((len(times), len(model.nominal)))
         rows[:] = model.values(known) if known else model.nominal
         for name, schedule in self._forecast.items():
-            values = sample(f"forecast[{name!r}]", schedule, times, 1)[:, 0]
+            try:
+                values = sample(f"forecast[{name!r}]", schedule, times, 1)[:, 0]
+            except LookupError as error:
+                raise SettingsError(
+                    f"forecast[{name!r}] has no value for some time up to {times[-1]:g}. It must "
+                    "reach one horizon beyond the end of the run."
+                ) from error
             rows[:, [*model.parameters].index(name)] = values + (
                 known.get(name, values[0]) - values[0]
             )

@@ -61,6 +61,7 @@ class Doubts:
             widened = bounds + np.array([[-1.0], [1.0]]) * margin
             self._unkept = np.where(np.isfinite(limits.states), [[-np.inf], [np.inf]], widened)
         self._open, self._misses = True, 0
+        self._asked: Array = np.zeros(len(model.outputs))  # the largest that each error has been
         self._size: Array = np.zeros(len(model.outputs))  # the largest that each output has been
 
     def look(self, seen: Observation, state: Array, aim: Aim, plan: Candidate) -> None:
@@ -107,7 +108,10 @@ class Doubts:
             certain = seen.estimate is None and getattr(self._target, "lookahead", 0) is None
         gap = np.abs(wanted - best) * self._weighted
         self._size = np.fmax(self._size, np.abs(seen.measurement))
-        short = gap > _NEAR * np.maximum(np.abs(wanted), self._size)
+        self._asked = np.fmax(self._asked, np.abs(wanted - seen.measurement))
+        # A gap can be small beside a value in kelvin, and yet be much of the change asked for.
+        size = np.maximum(np.abs(wanted), self._size)
+        short = gap > np.clip(0.2 * self._asked, 1e-3 * _NEAR * size, _NEAR * size)
         if not self._misses:
             self._since = first
         # While the best within reach is still moving, it may yet arrive.
@@ -119,8 +123,8 @@ class Doubts:
                 return
             self._open = False
             warn(
-                f"reference {wanted[i]:g} for {model.outputs[i]} is out of reach: the best that "
-                f"the bounds, the model and the weights allow is {best[i]:.4g}."
+                f"reference {wanted[i]:g} for {model.outputs[i]} seems out of reach: the best that "
+                f"a local search finds, with these bounds and weights, is {best[i]:.6g}."
             )
 
     def _steady_state_reaches(self, wanted: float, output: int, aim: Aim) -> bool:

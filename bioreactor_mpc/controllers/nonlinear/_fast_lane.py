@@ -13,13 +13,14 @@ from ...solvers import minimise_in_units, units
 from ._region import Candidate, first_price, search_price
 from ._shooting import Shooting, Task, block_of
 
-_MOST_SUBSTEPS = 16
+_MOST_SUBSTEPS = 128
+_STIFF = 30  # time constants of the fastest mode in one sample
 
 
 class FastLane:
     """Finds the best plan by Gauss-Newton steps on the moves alone.
 
-    It gives up where its search stalls, and for good once the model proves stiff. The general
+    It gives up where its search stalls, and where the model is stiff. The general
     lane then takes over.
     """
 
@@ -67,6 +68,11 @@ class FastLane:
     def _plan(self, task: Task, level: float) -> tuple[Candidate, float] | None:
         parameters = task.data[: len(self._model.parameters)]
         if self._free is None:
+            held = task.data[len(parameters) + len(task.state) :]
+            A = [self._model.jacobians(x, held, parameters)[0] for x in (task.state, task.target)]
+            fastest = np.abs(np.linalg.eigvals(np.where(np.isfinite(A), A, 0.0))).max()
+            if fastest * self._settings[0] > _STIFF:
+                return None
             self._refine_at_ends(task, parameters)
         while True:
             self._problem = self._model.built(Shooting, *self._settings, self._substeps.count)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 
@@ -12,7 +13,7 @@ from scipy.linalg import block_diag
 
 from ... import _checks
 from ..._checks import Array, Bounds
-from ..._errors import InfeasibleError, RunError, SettingsError
+from ..._errors import InfeasibleError, RunError, SettingsError, warn
 from ..._interfaces import Move, Observation, Plan
 from ...models import Model, symbolic
 from ...simulation import Schedule
@@ -62,9 +63,9 @@ class NMPC:
     horizon : int
         The samples that are predicted.
     target : OperatingPoint, OffsetFreeTarget or EconomicTarget, optional
-        A fixed point, or the problem that finds one at each sample, within the bounds below (1 %
-        inside them with terminal ingredients). Without a target the outputs follow the reference
-        itself, so the plant need have no steady state.
+        A fixed point, or the problem that finds one at each sample, within the bounds below (up to
+        1 % inside them with terminal ingredients). Without a target the outputs follow the
+        reference itself, so the plant need have no steady state.
     state_weight, input_weight : array_like
         On the distance from the target: a number, a diagonal or a matrix, which may hold zeros.
         Without a target, they are on the distance of measured states from their reference, and
@@ -79,8 +80,9 @@ class NMPC:
         ``(lower, upper)``, kept between the samples too, to 0.02 % of the bound. A signal that
         starts outside must go no further, and be back by the next sample.
     preview : bool
-        Whether the controller sees the reference coming, joined by straight lines between the
-        samples. It takes the place of an `OperatingPoint`'s measured states.
+        Whether the controller sees the reference coming: joined by straight lines between the
+        samples, and held past the end of the run. It takes the place of an `OperatingPoint`'s
+        measured states.
     forecast : mapping, optional
         For any parameter, its expected value as a function of time, held over each sample. If
         the parameter is also measured or estimated, the forecast is shifted to agree now.
@@ -179,6 +181,14 @@ class NMPC:
         _Law(self)
         if self.terminal is None:
             _checks.idle(self, ["decay_fraction"], "without terminal ingredients")
+        if (
+            self.state_bounds is None
+            and self.output_bounds is None
+            and "soften" in allowed_fallbacks(self.fallback, "soften", "drop-region")
+        ):
+            warn('fallback="soften" has no effect without state_bounds or output_bounds.')
+        if self.target and self.horizon == 1 and self.running_cost == "sum" and not self.terminal:
+            warn('state_weight has no effect: with horizon=1, running_cost="sum" counts only now.')
         warn_of_model(symbolic(self.model), self.target, bool(self.terminal or self.preview))
 
     @property
@@ -292,7 +302,14 @@ class _Law:
             target = aim.wanted[0, : len(state) + len(seen.previous_input)]
             data = np.concatenate([aim.parameters[0], target])
             task = Task(state, data, target[: len(state)], aim.terminal_weight)
-            if found := self._fast.plan(task, aim.level):
+            found = self._fast.plan(task, aim.level)
+            if found and found[1] and "drop-region" not in self._allowed:
+                # Before a run is stopped, the other lane looks too, from another start.
+                with suppress(RunError):
+                    found = min(
+                        found, self._general.plan(seen, state, aim), key=lambda pair: pair[1]
+                    )
+            if found:
                 return found
         require_return(seen.previous_input, self._limits.inputs, self._limits.moves, seen)
         try:
