@@ -70,15 +70,18 @@ class Problem:
 
 
 def _continued(flow: ca.Function, positive: tuple[bool, ...]) -> ca.Function:
-    """The flow, continued along its tangent wherever one of the `positive` states is below zero.
+    """The flow, continued along its tangent wherever a `positive` state is below its floor.
 
-    The plant never goes there, but a search may, and would find the pole of a rate such as Monod's.
+    The floors, a last argument, are next to zero. The plant never goes below zero, but a search
+    may, and would find the pole of a rate such as Monod's, or a root with no slope.
     """
     x, *others = flow.sx_in()
-    inside = ca.vertcat(*(ca.fmax(x[i], 0) if kept else x[i] for i, kept in enumerate(positive)))
-    at = ca.SX.sym("at", x.numel())
+    at, floor = ca.SX.sym("at", x.numel()), ca.SX.sym("floor", x.numel())
+    inside = [ca.fmax(x[i], floor[i]) if kept else x[i] for i, kept in enumerate(positive)]
     tangents = [y + ca.jtimes(y, at, x - at) for y in flow(at, *others)]
-    return ca.Function("continued", [x, *others], ca.substitute(tangents, [at], [inside]))
+    rates, _, limited = ca.substitute(tangents, [at], [ca.vertcat(*inside)])
+    # The cost stays as it is, since a tangent would have no minimum.
+    return ca.Function("continued", [x, *others, floor], [rates, flow(x, *others)[1], limited])
 
 
 def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
@@ -97,10 +100,13 @@ def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
     data, start, length, opens, closes, ends, price, *units = given
     x_centre, x_scale, u_centre, u_scale, limit_scale, unit = units
 
-    flow = _continued(problem.flow, positive) if any(positive) else problem.flow
+    flow = _continued(problem.flow, positive)
     path, held = ca.horzcat(x, nodes), u_centre + u * u_scale
     states = [x_centre + path[:, i] * x_scale for i in range(4)]
-    flows = [flow(s, held, data, start + length * t) for s, t in zip(states, NODES, strict=True)]
+    flows = [
+        flow(s, held, data, start + length * t, 1e-7 * x_scale)
+        for s, t in zip(states, NODES, strict=True)
+    ]
     rates, cost_rates, limited = (ca.horzcat(*part) for part in zip(*flows, strict=True))
     cost = (
         length * cost_rates[:, 1:] @ QUADRATURE

@@ -20,12 +20,13 @@ def integrator(
     *,
     steps: int = 100_000,
     timed: bool = False,
+    stiff: bool = True,
 ) -> ca.Function:
     """CVODES from time 0 to `times`, silent.
 
     If the equations are `timed`, its steps stay short, or from rest it would stride over a pulse.
     """
-    options = {
+    options: dict[str, Any] = {
         "reltol": relative,
         "abstol": absolute,
         "max_num_steps": steps,
@@ -34,6 +35,8 @@ def integrator(
     }
     if timed:
         options["max_step_size"] = np.max(times) / 100
+    if not stiff:  # This needs no Jacobian.
+        options["nonlinear_solver_iteration"] = "functional"
     return ca.integrator("plant", "cvodes", dict(ode), 0.0, times, options)
 
 

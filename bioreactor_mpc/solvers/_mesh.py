@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
@@ -87,16 +88,11 @@ class TruePaths:
         rates, costs, limited = flow.map(samples)(states, u, data, t)
         ode = ca.vec(ca.diag(1 / scale) @ ca.vertcat(rates, costs))
         given = ca.veccat(u, data, scale, centre)
-        integrate = integrator(
-            {"x": ca.vec(x), "t": t, "p": given, "ode": ode},
-            times,
-            1e-8,
-            1e-9,
-            steps=5000,
-            timed=ca.depends_on(rates, t),
-        )
+        problem, timed = {"x": ca.vec(x), "t": t, "p": given, "ode": ode}, ca.depends_on(rates, t)
+        build = partial(integrator, problem, times, 1e-8, 1e-9, steps=5000, timed=timed)
+        self._integrator = cache(lambda stiff: Buffered.of(build(stiff=stiff)))
         along = ca.Function("along", [ca.vec(x), given, t], [ca.vec(ca.vertcat(costs, limited))])
-        self._integrate, self._times = Buffered.of(integrate), times
+        self._times = times
         self._along = Buffered.of(along.map(len(times), [False, True, False], [False]))
 
     def __call__(self, starts: Array, inputs: Array, data: Array, scales: Scales) -> Truth | None:
@@ -104,9 +100,15 @@ class TruePaths:
         scale = np.append(scales.state.size, scales.cost)
         first = np.column_stack([scales.state.to_solver(starts), np.zeros(len(starts))])
         held = np.concatenate([inputs.ravel(), data.ravel(), scale, scales.state.centre])
-        path = integrated(lambda: self._integrate(first.ravel(), 0, held, 0, 0, 0, 0)[0])
-        if path is None:
+        # The second method passes a point where the Jacobian is infinite, as in an empty tank.
+        for stiff in (True, False):
+            if result := integrated(
+                partial(self._integrator(stiff), first.ravel(), 0, held, 0, 0, 0, 0)
+            ):
+                break
+        else:
             return None
+        path = result[0]
         found = path, self._along(path, held, self._times[:, None])[0]
         if not all(np.isfinite(part).all() for part in found):
             return None

@@ -22,6 +22,7 @@ _PRICES = (1e3, 1e6)  # of an excess; the second tells a dear plan from an impos
 _PATIENCE = 16  # very accurate plans in a row, before a coarser mesh is tried again
 _MOST_BLIND_ELEMENTS = 12  # while no plan can be checked at all
 _BOUND_IT = "Bound the inputs and the states to where the model holds."
+_HOPELESS = 1e3  # the emphasis from which IPOPT takes seconds, and seldom helps
 _OUTGROWN = 30  # times its scale, at which a signal is given a new one
 
 
@@ -168,8 +169,8 @@ class HorizonPlanner:
         corners = np.where(
             np.isfinite(self._input_bounds), self._input_bounds, request.likely_input
         )
-        found = (self._compiled.at_start(x, u, request.data[0]) for x in ends for u in corners)
-        return all(rates[0, index] >= 0 and np.isfinite(A).all() for rates, _, A, _ in found)
+        at_start = self._compiled.at_start
+        return all(at_start(x, u, request.data[0])[0][0, index] >= 0 for x in ends for u in corners)
 
     def _reconsider_signs(self, request: Request, truth: Truth) -> bool:
         """Stop taking a state for positive once it has truly been negative. True if any has."""
@@ -223,6 +224,8 @@ class HorizonPlanner:
                 answer = chain.newton(task, start, guess.multipliers.reshape(task.lower.shape))
             if self._solver == "sqp" and answer is None:
                 answer = chain.newton(task, start, None)
+            if answer is None and self._solver == "sqp" and request.emphasis > _HOPELESS:
+                raise SolverError("no plan was found for so lopsided a cost.", _BOUND_IT)
             try:
                 answer = answer or chain.ipopt(task, start)
             except SolverError as error:

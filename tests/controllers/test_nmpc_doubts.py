@@ -44,13 +44,13 @@ def run(controller, estimator=None, start=0.5, **options):
     [
         (PLAIN, 2, "reference is not followed"),
         (replace(PLAIN, target=EconomicTarget(TANK, guess=REST, profit=lambda h: h)), 2, "not fol"),
-        (FOLLOWING, 5, "reference 5 for h is out of reach.* is 3"),
+        (FOLLOWING, 5, "reference 5 for h seems out of reach.* is 3"),
         (
             replace(PLAIN, target=OffsetFreeTarget(TANK, guess=REST, lookahead=20)),
             5,
             "out of reach",
         ),
-        (replace(FOLLOWING, terminal="cost"), 5, "reference 5 for h is out of reach"),
+        (replace(FOLLOWING, terminal="cost"), 5, "reference 5 for h seems out of reach"),
         (replace(PLAIN, target=None, input_weight=0), 5, "out of reach"),
         (replace(PLAIN, target=None, input_weight=0, state_bounds=(0, 1.5)), 2, "is 1.5"),
     ],
@@ -209,3 +209,62 @@ def test_the_run_is_the_same_in_any_units(variant):
         [1e12, 1e-9, 1e12, 1e-9, 1e12],
     ):
         assert culture([*map(float, units)], variant) == pytest.approx(expected, rel=2e-3), units
+
+
+def chemostat(X, S, D):
+    growth = 0.5 * S / (0.5 + S)
+    return {"X": (growth - D) * X, "S": D * (10 - S) - 2 * growth * X}
+
+
+CHEMOSTAT = Model(chemostat, states=["X", "S"], inputs=["D"])
+FREE = {"target": None, "state_weight": None, "input_weight": 0}
+
+
+def test_a_loose_bound_neither_moves_the_target_nor_sizes_the_input():
+    target = OffsetFreeTarget(CHEMOSTAT, guess=OperatingPoint([4.75, 0.5], 0.25))
+    loose = replace(
+        PLAIN, model=CHEMOSTAT, target=target, input_bounds=(0, 1e6), state_bounds=(0, [None, 1000])
+    )
+    resting = replace(loose, terminal="region")
+    result = run(resting, start=[4.75, 0.5], initial_input=0.25, reference=[4.75, 0.5])
+    assert result["S"] == pytest.approx(0.5, abs=1e-5)
+    free = replace(loose, **FREE, output_weight=[1, 0], move_weight=0.1)
+    result = run(free, start=[4.75, 0.5], initial_input=0, reference=[4.5, 0])
+    assert result["X"][-1] == pytest.approx(4.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("zero", [273.15, 1e6])
+def test_the_zero_of_a_scale_changes_nothing(zero):
+    def moves(zero):
+        def rates(T, S, q, D):
+            return {"T": (zero + 27 + q - T) / 2, "S": D * (10 - S) - S / (0.01 + S)}
+
+        model = Model(rates, states=["T", "S"], inputs=["q", "D"])
+        bounds = {"input_bounds": (0, [30, 0.5]), "state_bounds": (None, [zero + 42, 1])}
+        controller = NMPC(model, sample_time=0.1, horizon=10, move_weight=[1e-3, 1e-3], **bounds)
+        start = {"start": [zero + 35, 0.02], "initial_input": [10, 0.07]}
+        result = run(controller, **start, duration=2, reference=[zero + 37, 0.01])
+        return np.array([result["q"], result["D"]])
+
+    assert moves(zero) == pytest.approx(moves(0), rel=3e-3)
+
+
+def test_a_tank_is_steered_to_nearly_empty_and_back_from_empty():
+    model = replace(TANK, equations=lambda h, q: {"h": q - np.sqrt(np.fmax(h, 0))})
+    controller = replace(PLAIN, model=model, **FREE)
+    assert run(controller, start=1, reference=0.01)["q"][-1] == pytest.approx(0.1, abs=1e-3)
+    ekf = EKF(
+        model, sample_time=0.5, initial_state=0, process_covariance=1, measurement_covariance=1
+    )
+    result = run(controller, ekf, start=0, initial_input=0, reference=1)
+    assert result["h"][-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_signals_in_another_order_are_put_right_or_reported():
+    turned, start = replace(CHEMOSTAT, states=["S", "X"], outputs=["X", "S"]), [4.75, 0.5]
+    controller = replace(PLAIN, model=CHEMOSTAT, target=OperatingPoint(start, 0.25))
+    noises = {"process_covariance": 0.01, "measurement_covariance": 0.01}
+    ekf = EKF(turned, sample_time=0.5, initial_state=start[::-1], **noises)
+    assert run(controller, ekf, start, initial_input=0.25)["D"] == pytest.approx(0.25, abs=1e-5)
+    with pytest.warns(SettingsWarning, match="the plant's X for its own S"):
+        run(controller, replace(ekf, model=turned.with_outputs("S", "X")), start, duration=0.5)

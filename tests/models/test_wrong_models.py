@@ -120,3 +120,15 @@ def test_a_disturbance_that_the_equations_do_not_use_is_reported():
     model = Model(lambda S, u: {"S": u - S}, states=["S"], inputs=["u"], parameters={"k": 1})
     with pytest.warns(SettingsWarning, match="do not use k"):
         play(model, 0, 0, disturbances={"k": 2})
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda t: 10 * (t > 2.3) * (t < 2.4),
+        lambda t: np.exp(-(((t - 2.37) / 0.01) ** 2)) / 0.0177245,
+    ],
+)
+def test_a_pulse_in_the_equations_gives_its_dose(pulse):
+    model = Model(lambda t: {"S": pulse(t)}, states=["S"], inputs=["u"])
+    assert play(model, 1, 0)["S"][-1] == pytest.approx(2, abs=1e-4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -53,17 +54,25 @@ class FastLane:
         """Start the next search afresh."""
         self._free: Candidate | None = None  # the last plan without the region
         self._priced: tuple[float, Candidate] | None = None  # the last price, and its plan
-        self._stiff = False
+        self._lives = 3  # times that the prediction may diverge, before this lane stops trying
 
-    def plan(self, task: Task, level: float) -> tuple[Candidate, float] | None:
-        """The best plan and 0; or the best without the region, and the least V over `level`."""
+    def plan(self, task: Task, level: float, *, insist: bool) -> tuple[Candidate, float] | None:
+        """The best plan and 0; or the best without the region, and the least V over `level`.
+
+        To `insist` is to look for the region from many starts, as a miss would end the run.
+        """
+        self._insist = insist
         try:
-            found = None if self._stiff else self._plan(task, level)
+            found = None if self._lives <= 0 else self._plan(task, level)
         except DivergenceError:
-            self._stiff, found = True, None
+            self._lives, self._substeps.count, found = self._lives - 1, 1, None
         if found is None:
             self._free = self._priced = None
         return found
+
+    def follow(self, plan: Candidate) -> None:
+        """Start the next search from a plan of the other lane."""
+        self._free = plan
 
     def _plan(self, task: Task, level: float) -> tuple[Candidate, float] | None:
         parameters = task.data[: len(self._model.parameters)]
@@ -72,6 +81,7 @@ class FastLane:
             A = [self._model.jacobians(x, held, parameters)[0] for x in (task.state, task.target)]
             fastest = np.abs(np.linalg.eigvals(np.where(np.isfinite(A), A, 0.0))).max()
             if fastest * self._settings[0] > _STIFF:
+                self._lives = 0
                 return None
             self._refine_at_ends(task, parameters)
         while True:
@@ -129,10 +139,26 @@ class FastLane:
             return plan
 
         price, best = search_price(best_at, free, level, price)
-        if price and best.terminal_cost > level:
-            # A local minimum must not pass for proof: ask again from another start.
-            moves = free.inputs[self._starts].ravel()
+        # A local minimum must not pass for proof: ask again from other starts.
+        for start in self._other_starts(task, free):
+            if not price or best.terminal_cost <= level:
+                break
+            moves = start
             other = best_at(price)
             if other is not None and other.terminal_cost < best.terminal_cost:
-                return search_price(best_at, free, level, price)
+                price, best = search_price(best_at, free, level, price)
         return price, best
+
+    def _other_starts(self, task: Task, free: Candidate) -> Iterator[Array]:
+        yield free.inputs[self._starts].ravel()
+        if self._insist:
+            held = np.tile(task.data[-free.inputs.shape[1] :], self._blocks)
+            yield from (share * held for share in (0.0, 0.2, 0.5, 2.0))
+            low, high = (
+                np.where(np.isfinite(side), side, share * held)
+                for side, share in ((self._lower, 0), (self._upper, 4))
+            )
+            # Reaching a far region often takes the input to one bound and later to the other.
+            for switch in np.linspace(0, len(held), 8)[1:-1]:
+                early = np.arange(len(held)) < switch
+                yield from (np.where(early, high, low), np.where(early, low, high))

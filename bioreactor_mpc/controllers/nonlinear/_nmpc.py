@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 
@@ -302,22 +301,18 @@ class _Law:
             target = aim.wanted[0, : len(state) + len(seen.previous_input)]
             data = np.concatenate([aim.parameters[0], target])
             task = Task(state, data, target[: len(state)], aim.terminal_weight)
-            found = self._fast.plan(task, aim.level)
-            if found and found[1] and "drop-region" not in self._allowed:
-                # Before a run is stopped, the other lane looks too, from another start.
-                with suppress(RunError):
-                    found = min(
-                        found, self._general.plan(seen, state, aim), key=lambda pair: pair[1]
-                    )
-            if found:
+            if found := self._fast.plan(task, aim.level, insist="drop-region" not in self._allowed):
                 return found
         require_return(seen.previous_input, self._limits.inputs, self._limits.moves, seen)
         try:
-            return self._general.plan(seen, state, aim)
+            best, shortfall = self._general.plan(seen, state, aim)
         except RunError:
             # A model that is not defined where the plan starts is the true cause.
             self._model.require_defined(state, seen.previous_input, aim.parameters[0], slopes=True)
             raise
+        if self._fast is not None:
+            self._fast.follow(best)
+        return best, shortfall
 
     @cached_property
     def _general(self) -> GeneralLane:

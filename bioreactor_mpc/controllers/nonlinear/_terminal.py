@@ -287,7 +287,8 @@ def _largest_radius(
         except SolverError:
             trusted = False
             continue
-        if (length := outer * float(np.linalg.norm(z))) <= outer:
+        # At the centre the excess is 0/0, and a search that ends there has found no edge.
+        if 1e-9 * outer < (length := outer * float(np.linalg.norm(z))) <= outer:
             best = min(best, length)
             hints.append(outer * z)
     # Where a kink or a NaN defeats Newton's method, the samples decide, with a margin.
