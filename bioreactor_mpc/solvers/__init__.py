@@ -4,6 +4,7 @@ from ._buffers import Buffered as Buffered
 from ._collocation import Problem as Problem
 from ._integrator import integrated as integrated
 from ._integrator import integrator as integrator
+from ._layout import PlanBounds as PlanBounds
 from ._nlp import SOLVERS as SOLVERS
 from ._nlp import Program as Program
 from ._parametric_qp import ParametricQP as ParametricQP
@@ -24,7 +25,6 @@ from ._sqp import minimise as minimise
 from ._sqp import minimise_in_units as minimise_in_units
 from ._transcription import HorizonPlanner as HorizonPlanner
 from ._transcription import Request as Request
-from ._transcription import Solution as Solution
 from ._transcription import Transcription as Transcription
 
 __all__: list[str] = []

@@ -8,13 +8,13 @@ from functools import cache, partial
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import RunError, SolverError
 from ._buffers import Buffered
 from ._chain import Answer, Chain, Task
-from ._collocation import HULL, NODES, Problem, element, element_data
+from ._collocation import Problem, element, element_data
+from ._layout import Path, PlanBounds, excess_and_peaks
 from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
 from ._scales import Scales, choose_scales
 
@@ -76,60 +76,33 @@ class Solution:
     excess: Array
 
 
-@dataclass(frozen=True)
-class _Guess:
-    """The states at every node and the input of every sample, in the model's own units."""
-
-    nodes: Array
-    inputs: Array
-    multipliers: Array | None = None
-
-
 class HorizonPlanner:
     """Solves one problem at sample after sample, each time from the last answer.
 
-    It keeps the bounds on the input and its moves, and the `ceilings` at all times if it can. If
+    It keeps the bounds on the input and its moves, and the ceilings at all times if it can. If
     not, it gives the plan that exceeds them least. A signal that starts above its ceiling must
-    rise no further, and be back by the next sample. The input may move where `moving` says so.
+    rise no further, and be back by the next sample.
     """
 
     _scales: Scales  # from the first request on
 
     def __init__(
-        self,
-        transcription: Transcription,
-        *,
-        sample_time: float,
-        moving: NDArray[np.bool_],
-        input_bounds: Array,
-        move_bounds: Array,
-        ceilings: Array,
-        solver: str,
+        self, transcription: Transcription, sample_time: float, bounds: PlanBounds, solver: str
     ) -> None:
-        self._compiled, self._sample_time, self._solver = transcription, sample_time, solver
-        self._moving, self._ceilings = moving, ceilings
-        self._input_bounds, self._move_bounds = input_bounds, move_bounds
+        self._compiled, self._sample_time = transcription, sample_time
+        self._bounds, self._solver = bounds, solver
         self._step = -2
         self._meshes: list[tuple[float, ...]] = []  # each finer than the one before
-        self._last: _Guess | None = None
+        self._last: Path | None = None
         self._accurate = 0
 
     def _shift(self) -> None:
         """Move the last answer one sample on, as the guess for the next."""
         if self._last is None:
             return
-        last, samples = self._last, len(self._moving)
-        # A plan's start moves with time, but its end stays with the horizon. So the sample to
-        # repeat is the one at which the plan is most nearly at rest.
-        path = np.hstack(
-            [last.nodes[:, -1, -1] / self._scales.state.size, last.inputs / self._scales.input.size]
-        )
-        calmest = np.abs(np.diff(path, axis=0)).max(axis=1).argmin() + 1 if samples > 1 else 0
-        later = np.arange(samples) + (np.arange(samples) < calmest)
-        nodes, known = last.nodes[later], last.multipliers
-        self._last = _Guess(nodes, last.inputs[later], None if known is None else known[later])
+        self._last = self._last.shifted(self._scales)
         if self._accurate >= _PATIENCE and len(self._meshes) > 1:
-            self._last = _resampled(self._last, self._meshes.pop(), self._meshes[-1])
+            self._last = self._last.resampled(self._meshes.pop(), self._meshes[-1])
             self._accurate = 0
 
     def plan(self, request: Request) -> Solution:
@@ -167,7 +140,7 @@ class HorizonPlanner:
             return False
         ends[:, index] = 0.0
         corners = np.where(
-            np.isfinite(self._input_bounds), self._input_bounds, request.likely_input
+            np.isfinite(self._bounds.inputs), self._bounds.inputs, request.likely_input
         )
         at_start = self._compiled.at_start
         return all(at_start(x, u, request.data[0])[0][0, index] >= 0 for x in ends for u in corners)
@@ -189,7 +162,7 @@ class HorizonPlanner:
             states = np.vstack([request.state, plan.nodes[:, -1, -1]])
             true_paths = self._compiled.true_paths(cuts, len(plan.inputs))
             truth = true_paths(states[:-1], plan.inputs, request.data, scales)
-            excess, hull = self._limits(answer, plan.nodes.shape[:2])
+            excess, hull = excess_and_peaks(answer, plan.nodes.shape, scales)
             worst, blamed = np.inf, np.ones(len(cuts) - 1, dtype=bool)
             if truth is not None:
                 worst, blamed = faults(truth, plan.nodes, hull, ceilings[:, None], scales)
@@ -203,8 +176,8 @@ class HorizonPlanner:
             if truth is None or worst > 1:
                 self._meshes.append(halved(cuts, blamed))
                 # Far from the truth, a plan may have jumped a pole of the equations.
-                self._last = _resampled(plan, cuts, self._meshes[-1]) if worst < 1e4 else None
-            elif self._outgrown(plan):
+                self._last = plan.resampled(cuts, self._meshes[-1]) if worst < 1e4 else None
+            elif np.abs(plan.variables(scales)).max() > _OUTGROWN:
                 self._rescale(request, plan)
                 self._last = replace(plan, multipliers=None)
             else:
@@ -214,12 +187,12 @@ class HorizonPlanner:
                 return Solution(states, plan.inputs, cost, over)
         raise SolverError("the plan grows without end.", "Bound the inputs and the states.")
 
-    def _solve(self, request: Request, ceilings: Array, price: float) -> tuple[Answer, _Guess]:
+    def _solve(self, request: Request, ceilings: Array, price: float) -> tuple[Answer, Path]:
         """Newton's method and then IPOPT, on one guess after another until one leads to a plan."""
         task, scales = self._task(request, ceilings, price), self._scales
         chain, failure = self._compiled.chain(len(task.data), self._positive), None
         for guess in self._guesses(request):
-            start, answer = self._variables(guess), None
+            start, answer = guess.variables(scales), None
             if self._solver == "sqp" and guess.multipliers is not None:
                 answer = chain.newton(task, start, guess.multipliers.reshape(task.lower.shape))
             if self._solver == "sqp" and answer is None:
@@ -231,15 +204,11 @@ class HorizonPlanner:
             except SolverError as error:
                 failure = failure or error
                 continue
-            shape, m = guess.nodes.shape, len(scales.input.size)
-            rows = answer.variables.reshape(*shape[:2], -1)
-            nodes = scales.state.from_solver(rows[..., -m - 3 * shape[-1] : -m].reshape(shape))
-            known = None if answer.multipliers is None else answer.multipliers.reshape(shape[0], -1)
-            return answer, _Guess(nodes, scales.input.from_solver(rows[:, 0, -m:]), known)
+            return answer, Path.of(answer, guess.nodes.shape, scales)
         assert failure is not None
         raise SolverError(failure.cause, _BOUND_IT)
 
-    def _guesses(self, request: Request) -> Iterator[_Guess]:
+    def _guesses(self, request: Request) -> Iterator[Path]:
         if self._last is not None:
             yield self._last
         # A straight path is a safe guess even where a simulated one would run away.
@@ -251,98 +220,50 @@ class HorizonPlanner:
             nodes[:], state = truth.states[0, :, 1:], truth.states[0, -1, -1]
         yield guess
 
-    def _straight(self, request: Request) -> _Guess:
-        samples = len(self._moving)
-        times = (
-            np.arange(samples)[:, None, None] + _node_times(self._meshes[-1]) / self._sample_time
-        )
-        nodes = request.state + times[..., None] / samples * (request.likely_state - request.state)
-        return _Guess(
-            nodes, np.tile(np.clip(request.likely_input, *self._input_bounds), (samples, 1))
-        )
+    def _straight(self, request: Request) -> Path:
+        held, samples = np.clip(request.likely_input, *self._bounds.inputs), len(request.data)
+        return Path.straight(request.state, request.likely_state, held, self._meshes[-1], samples)
 
-    def _rescale(self, request: Request, guess: _Guess) -> None:
+    def _rescale(self, request: Request, guess: Path) -> None:
         states = np.vstack([request.state, guess.nodes.reshape(-1, len(request.state))])
         inputs = np.vstack([request.previous_input, guess.inputs])
         rates, _, slopes, limit_slopes = self._compiled.at_start(
             request.state, guess.inputs[0], request.data[0]
         )
         duration = self._sample_time * len(guess.inputs)
-        x, u = choose_scales(states, inputs, self._input_bounds, rates[0], slopes, duration)
+        x, u = choose_scales(states, inputs, self._bounds.inputs, rates[0], slopes, duration)
         swing = np.abs(np.nan_to_num(limit_slopes, posinf=0.0, neginf=0.0)) @ np.append(
             x.size, u.size
         )
-        size = np.where(swing > 0, swing, np.where(self._ceilings, np.abs(self._ceilings), 1.0))
-        self._scales = Scales(x, u, np.clip(np.abs(self._ceilings), 0.01 * size, size), size)
+        height = np.abs(self._bounds.ceilings)
+        size = np.where(swing > 0, swing, np.where(height, height, 1.0))
+        self._scales = Scales(x, u, np.clip(height, 0.01 * size, size), size)
         # The cost's size is how much it changes when a signal changes by its own size.
         task = self._task(request, self._ceilings_from(request), 0.0)
         _, gradient, _, _, hessian = self._compiled.chain(len(task.data), self._positive).evaluate(
-            task, self._variables(guess), np.zeros(task.lower.shape)
+            task, guess.variables(self._scales), np.zeros(task.lower.shape)
         )
         change = np.abs(gradient).sum() + np.abs(hessian.diagonal(axis1=1, axis2=2)).sum()
         if 0 < change < np.inf:
             self._scales = replace(self._scales, cost=change / len(guess.inputs) / 10)
 
-    def _outgrown(self, plan: _Guess) -> bool:
-        return bool(np.abs(self._variables(plan)).max() > _OUTGROWN)
-
     def _ceilings_from(self, request: Request) -> Array:
-        """The ceilings within each sample. Nothing can change the signals as they are now."""
-        ceilings = np.tile(self._ceilings, (len(self._moving), 1))
         now = self._compiled.at_start(request.state, request.previous_input, request.data[0])[1]
-        ceilings[0] = np.fmax(ceilings[0], now.ravel())
-        return ceilings
+        return self._bounds.ceilings_from(now.ravel())
 
     def _task(self, request: Request, ceilings: Array, price: float) -> Task:
-        """The bounds follow the order of an `element`'s variables and constraints."""
-        (n, m, limits), scales = self._compiled.problem.sizes, self._scales
-        widths = np.cumsum([limits, 3 * n, m, 3 * n, m, len(HULL) * limits])
-        bounds = np.empty((2, len(ceilings), len(self._meshes[-1]) - 1, widths[-1]))
-        bounds[0], bounds[1] = -np.inf, np.inf
-        excess, _, inputs, equations, moves, hull = np.split(bounds, widths[:-1], axis=-1)
-        excess[0] = equations[:] = moves[:] = 0.0
-        inputs[:, self._moving, 0] = scales.input.to_solver(self._input_bounds[:, None])
-        moves[:, self._moving, 0] = self._move_bounds[:, None] / scales.input.size
-        hull[1] = np.tile(ceilings / scales.limit, len(HULL))[:, None]
-        hull[1, 0, -1, (len(HULL) - 1) * limits :] = self._ceilings / scales.limit
-        before = np.append(
-            scales.state.to_solver(request.state), scales.input.to_solver(request.previous_input)
+        cuts = self._meshes[-1]
+        scales = replace(self._scales, cost=self._scales.cost * request.emphasis)
+        before = (
+            scales.state.to_solver(request.state),
+            scales.input.to_solver(request.previous_input),
         )
-        data = element_data(
-            request.data,
-            np.array(self._meshes[-1]),
-            replace(scales, cost=scales.cost * request.emphasis),
-            price,
+        data = element_data(request.data, np.array(cuts), scales, price)
+        return Task(
+            np.concatenate(before), data, *self._bounds.of_elements(ceilings, len(cuts) - 1, scales)
         )
-        return Task(before, data, *bounds.reshape(2, len(data), -1))
-
-    def _variables(self, guess: _Guess) -> Array:
-        (samples, count, _, _), scales = guess.nodes.shape, self._scales
-        excess = np.zeros((samples * count, len(self._ceilings)))
-        nodes = scales.state.to_solver(guess.nodes).reshape(len(excess), -1)
-        return np.hstack(
-            [excess, nodes, np.repeat(scales.input.to_solver(guess.inputs), count, axis=0)]
-        )
-
-    def _limits(self, answer: Answer, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """The planned excesses, and the highest value of each limited signal in each element."""
-        rows, limits = answer.values.reshape(*shape, -1), len(self._ceilings)
-        hull = rows[..., rows.shape[-1] - len(HULL) * limits :].reshape(*shape, len(HULL), limits)
-        return rows[..., :limits], (hull.max(axis=2) + rows[..., :limits]) * self._scales.limit
 
     def _true_excess(self, truth: Truth, ceilings: Array) -> Array:
         over = truth.limited.max(axis=(1, 2)) - ceilings
-        over[0] = np.maximum(over[0], truth.limited[0, -1, -1] - self._ceilings)
+        over[0] = np.maximum(over[0], truth.limited[0, -1, -1] - self._bounds.ceilings)
         return np.where(over > 2 * ACCURACY * self._scales.limit, over, 0.0)
-
-
-def _node_times(cuts: tuple[float, ...]) -> Array:
-    return np.array(cuts[:-1])[:, None] + np.diff(cuts)[:, None] * NODES[1:]
-
-
-def _resampled(guess: _Guess, old: tuple[float, ...], new: tuple[float, ...]) -> _Guess:
-    """The same path on another mesh."""
-    before, after = _node_times(old).ravel(), _node_times(new)
-    weights = np.array([np.interp(after, before, row) for row in np.eye(len(before))])
-    nodes = guess.nodes.reshape(len(guess.inputs), len(before), -1)
-    return _Guess(np.einsum("ien,six->senx", weights, nodes), guess.inputs)

@@ -16,7 +16,7 @@ from ..._errors import InfeasibleError, RunError, SettingsError, warn
 from ..._interfaces import Move, Observation, Plan
 from ...models import Model, symbolic
 from ...simulation import Schedule
-from ...solvers import SOLVERS, HorizonPlanner
+from ...solvers import SOLVERS, HorizonPlanner, PlanBounds
 from .._bounds import require_return
 from .._fallbacks import allowed_fallbacks
 from ._aims import Aims
@@ -326,14 +326,7 @@ class _Law:
             limits.selection,
             "throughout" if s.running_cost == "integral" else summed,
         )
-        make_planner = partial(
-            HorizonPlanner,
-            problem,
-            sample_time=s.sample_time,
-            moving=np.diff(block_of(s.horizon, s.blocks or s.horizon), prepend=-1) > 0,
-            input_bounds=limits.inputs,
-            move_bounds=limits.moves,
-            ceilings=limits.ceilings,
-            solver=s.solver,
-        )
+        moving = np.diff(block_of(s.horizon, s.blocks or s.horizon), prepend=-1) > 0
+        bounds = PlanBounds(moving, limits.inputs, limits.moves, limits.ceilings)
+        make_planner = partial(HorizonPlanner, problem, s.sample_time, bounds, s.solver)
         return GeneralLane(make_planner, has_target=s.target is not None)
