@@ -28,10 +28,13 @@ def test_the_six_claims_that_differ_are_two_findings(study):
     ("changes", "ids"),
     [
         ({"growth_max": 0.5}, ["F1", "F2"]),
+        ({"nominal_aim": "product"}, ["F2"]),
         # The estimator may not go as far as the plant does.
         ({"estimate_bounds": (0.1, 0.6), "durations": (30, 70)}, ["F3", "F4", "F5", "F15"]),
         ({"time_unit": "hour", "durations": (25, 70)}, ["F4"]),
         ({"product_cap": 35, "durations": (15, 60)}, ["F9", "F10"]),
+        # Without the tie-break, any steady state on the cap will do.
+        ({"productivity_weight": 0, "durations": (15, 60)}, ["F9", "F10"]),
         # The right target, but no time to reach it.
         ({"growth_time": 10, "durations": (15, 16)}, ["F9", "F10"]),
         # With no cap the broth is hardly diluted, and does not settle within the lookahead.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -23,6 +24,10 @@ _LAST = 5.0  # hours over which a signal is averaged, so that noise is not taken
 _DIGIT = 0.01  # g/L: the last digit of the printed economic targets' X and P
 _FEW = 10  # samples; our reading, as the paper gives no number
 _GUESSES = 20  # for each scenario
+_AIMS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "productivity": ("productivity D·P", lambda D, P: D * P),
+    "product": ("product concentration P", lambda P: P),
+}
 
 
 def _settled(run: Run) -> dict[str, float]:
@@ -52,25 +57,26 @@ def steady(study: Loops) -> Finding:
     )
 
 
-@claim("F2", "Table 2 is the optimal steady state.", _ASSUMED, calibrated=True, surveyed=False)
+@claim("F2", "Table 2 is the optimal steady state.", _ASSUMED, calibrated=True)
 def optimal(study: Loops) -> Finding:
+    aim, profit = _AIMS[study.scenario.nominal_aim]
     best = study._aim(
         "economic",
-        profit=lambda D, P: D * P,
+        profit=profit,
         guess=OperatingPoint([6, 5, 19], [0.2, 20]),
         lookahead=None,
-        input_bounds=(0, None),
         state_bounds=(0, None),
     )
     found = dict(zip(("D", "Sf"), best.input, strict=True))
     return Finding(
         published={name: TABLE_2[name] for name in found},
         computed=found,
-        tolerance="The inputs of greatest productivity round to the printed D and Sf.",
+        tolerance=f"The steady inputs that give the greatest {aim} round to the printed D and Sf.",
         holds=all(abs(found[name] - TABLE_2[name]) <= PRECISION[name] for name in found),
-        assumptions="that optimal means the greatest productivity D·P",
-        note="The paper does not say what is optimised, and we chose the aim that fits. The "
-        f"greatest productivity is {found['D'] * best.state[2]:.3f} g/L per hour.",
+        assumptions=f"that optimal means the greatest {aim}, within the input bounds",
+        note="The paper does not say what is optimised, and the book's aim was chosen to fit. "
+        f"At the optimum P is {best.state[2]:.1f} g/L, and the productivity is "
+        f"{found['D'] * best.state[2]:.3f} g/L per hour.",
     )
 
 
@@ -135,13 +141,15 @@ def unbiased(study: Loops) -> Finding:
     )
 
 
-def _weight(id: str, case: str, when: str) -> Check:
+def _weight(id: str, case: str, when: str, *, calibrated: bool = False) -> Check:
     number = CASES.index(case) + 1
     statement = (
         f"Eq. 21 gives the printed terminal weight W∞ {when} the upset in scenario {number}."
     )
 
-    @claim(id, statement, Verdict.DIFFERS, cause="transposes exchanged in W∞")
+    @claim(
+        id, statement, Verdict.DIFFERS, cause="transposes exchanged in W∞", calibrated=calibrated
+    )
     def weight(study: Loops) -> Finding:
         region = study.region(case, when)
         gap, transposed = region.gap(region.ours.weight), region.gap(region.transposed_weight)
@@ -208,8 +216,8 @@ def economic_target(study: Loops) -> Finding:
         assumptions=_PROFIT,
         note="The paper's stated aim, the greatest steady P, does not give this point: it takes D "
         f"down to its bound, and at {free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. "
-        "The cap is calibrated on the printed P, so only X and S count as evidence, and a cap "
-        "drawn at random all but always misses.",
+        "The cap is fitted to the printed P and the tie-break to the printed S, and X then follows "
+        "from the balances. A cap drawn at random all but always misses.",
     )
 
 
@@ -316,7 +324,7 @@ CHECKS = (
     offset_free,
     tracking,
     unbiased,
-    _weight("F6", "offset-free", "before"),
+    _weight("F6", "offset-free", "before", calibrated=True),  # κ is taken from this matrix
     _weight("F7", "offset-free", "after"),
     _levels("F8", "offset-free", 3),
     economic_target,

@@ -37,6 +37,7 @@ PRINTED_REGIONS = {
 }
 CASES = ("offset-free", "economic")
 _TIME_UNITS = ("sample", "hour")
+_AIMS = ("productivity", "product")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +85,14 @@ class Scenario(Parameters):
         lambda name, value: _checks.choice(name, value, _TIME_UNITS),
         plausible=OneOf(_TIME_UNITS, "The paper lists twenty moves, but its time is in hours."),
     )
+    nominal_aim: str = parameter(
+        "productivity",
+        "",
+        "calibrated",
+        "what Table 2 makes greatest: the productivity D·P, or the product P",
+        lambda name, value: _checks.choice(name, value, _AIMS),
+        plausible=OneOf(_AIMS, "D·P is a fermenter's usual aim, and P is that of scenario 2."),
+    )
     decay_fraction: float = parameter(
         0.95,
         "",
@@ -101,8 +110,8 @@ class Scenario(Parameters):
     productivity_weight: float = parameter(
         1.0,
         "h",
-        "assumed",
-        "scenario 2: weight of D·P beside P, to break ties",
+        "calibrated",
+        "scenario 2: weight of D·P beside P, to break ties as the printed S does",
         non_negative,
         plausible=Between(0.1, 3, "Small enough that P stays the aim.", log=True),
     )
