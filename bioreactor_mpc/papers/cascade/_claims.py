@@ -116,12 +116,16 @@ def observer_gain(study: Loops) -> Finding:
             offsets.append(abs(run.error()[-1].item()) / s.first_step)
         computed["error left in the estimate (% of the step)"] = 100 * max(misses)
         holds = max(misses) <= _BAND
-        note = f"With it, MPC ends within {max(offsets):.2%} of the step on both plants."
+        note = (
+            "We run it under MPC on the minimal and the maximal plant, where it has something to "
+            f"correct, and judge the worse. MPC's own error ends within {max(offsets):.2%} of the "
+            "step on both."
+        )
     return Finding(
         published="designed by pole placement",
         computed=computed,
-        tolerance="The observer is stable, and under MPC on the minimal and the maximal plant its "
-        f"estimate of y ends within {_BAND:.0%} of the step from the true y.",
+        tolerance="The observer is stable, and its estimate of y ends at the true y, give or take "
+        f"{_BAND:.0%} of the step.",
         holds=holds,
         assumptions=f"the states of the {s.realisation} form; {_assumptions(study, 'MPC')}",
         note=f"{note} A gain means nothing without its states. The paper does not name them, and "
