@@ -125,6 +125,7 @@ def test_our_values_where_we_differ(study):
         ("I6", {"bmpc_weights": (1e5, 0), "batches": 4}),
         ("I7", {"inmpc_weights": (1e7, 0)}),
         ("I8", {"inmpc_weights": (1e4, 1e6)}),
+        ("I8", {"large_step": 0.1}),  # the heavy noise cannot make up for it
         ("I9", {"ewma_start": 1}),
         ("I10", {"transformed_weights": (1e7, 0), "batches": 5}),
         ("I11", {"acid_step": 0, "batches": 4}),  # MPC's model then lacks nothing
@@ -226,6 +227,16 @@ def test_noise_that_a_stable_loop_passes_on_is_no_oscillation(study):
     noisy = study.hard_cases["large noise"].variant(batches=2)
     assert noisy.trials("MPC").errors[0, -1] > 0.2
     assert noisy.trials("MPC").swings[0] == 0
+
+
+@pytest.mark.parametrize("change_weight", [5e3, 2e4, 1e5])
+@pytest.mark.parametrize("move_weight", [0, 3e5])
+def test_heavy_noise_adds_error_but_no_swings_under_the_surveys_tunings(change_weight, move_weight):
+    tuned = IterativePH(inmpc_weights=(change_weight, move_weight), seeds=1)
+    usual = tuned.trials("INMPC")
+    for variance in (0.25, 0.5):
+        noisy = tuned.variant(noise_variance=variance).trials("INMPC")
+        assert noisy.late > 2 * usual.late and noisy.swings[0] <= usual.swings[0]
 
 
 def test_an_overshoot_follows_the_direction_of_the_reference(study):

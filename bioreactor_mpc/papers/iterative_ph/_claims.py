@@ -201,7 +201,7 @@ def _inmpc(study: Loops) -> Finding:
 
 @claim(
     "I8",
-    "With a 100 % acid step, or noise of 0.5, INMPC can oscillate.",
+    "With a 100 % acid step, INMPC can oscillate.",
     Verdict.WITH_ASSUMPTIONS,
     calibrated=True,
 )
@@ -212,22 +212,21 @@ def _oscillation(study: Loops) -> Finding:
         label: f"{np.median(trials.swings):g} swings, {trials.late:.3f} pH RMS"
         for label, trials in ({"nominal": nominal} | hard).items()
     }
-    least = max(_SWINGS, np.median(nominal.swings) + 1)
-    swinging = [label for label, trials in hard.items() if np.median(trials.swings) >= least]
-    which = [
-        f"{'does' if label in swinging else 'does not'} oscillate with the {label}"
-        for label in hard
-    ]
+    usual, swings = np.median(nominal.swings), np.median(hard["large step"].swings)
     return Finding(
-        published="behaves worse, and could become oscillatory",
+        published="could become oscillatory",
         computed=computed,
-        tolerance="Both hard cases have more error than the nominal one, and in at least one of "
-        "them the last batch swings across the reference more often, and four times or more.",
-        holds=bool(swinging) and all(trials.late > nominal.late for trials in hard.values()),
-        assumptions=f"{_TUNING}; that the noise level is a variance",
-        note=f"It {', and '.join(which)}. A swing counts if it passes the reference by more than "
-        "the noise's standard deviation, and by 0.1 pH at least. The errors are those of the last "
-        "three batches, and all figures are medians over the seeds.",
+        tolerance="With the large step, the last batch swings across the reference at least four "
+        "times, and more often than with the usual step.",
+        holds=swings >= max(_SWINGS, usual + 1),
+        assumptions=_TUNING,
+        note="The paper says the same of a noise level of 0.5, and this verdict does not cover "
+        "that. Under such noise we see the error grow on the book's plant, but found no "
+        "oscillation that the noise brings on. We read the 0.5 as a variance and as a standard "
+        "deviation, and tried each with the survey's six tunings: none swings more often than "
+        "under the usual noise. A swing counts if it passes the reference by more than the noise's "
+        "standard deviation, and by 0.1 pH at least. The errors are those of the last three "
+        "batches, and all figures are medians over the seeds.",
     )
 
 
@@ -289,12 +288,14 @@ def _comparison(study: Loops) -> Finding:
             for name in ("INMPC", "BMPC", "ILC")
         }
         | {"INMPC's error": round(inmpc.late, 3), "MPC's error": round(mpc.late, 3)},
-        tolerance="After the same tuning search for all, INMPC comes within 0.05 pH RMS in an "
-        "earlier batch than ILC and BMPC, and its last three batches have less error than MPC's.",
+        tolerance="INMPC reaches the reference in fewer batches than ILC and BMPC, and ends with "
+        "less error than MPC.",
         holds=sooner and inmpc.late < mpc.late,
         assumptions=f"{_PLANT}, the control laws, and the search",
-        note="The paper shows no run of MPC without learning. Ours has INMPC's law and the exact "
-        "model, and lacks only the memory of the acid step.",
+        note="All four get the same tuning search first. A batch reaches the reference if it is "
+        "within 0.05 pH RMS. The errors are those of the last three batches, and all figures are "
+        "medians over the seeds. The paper shows no run of MPC without learning. Ours has INMPC's "
+        "law and the exact model, and lacks only the memory of the acid step.",
     )
 
 
