@@ -239,6 +239,12 @@ def test_heavy_noise_adds_error_but_no_swings_under_the_surveys_tunings(change_w
         assert noisy.late > 2 * usual.late and noisy.swings[0] <= usual.swings[0]
 
 
+def test_heavy_noise_does_bring_on_swings_in_the_draw_that_i8_names():
+    drawn = IterativePH(**IterativePH.defaults._drawn(0, 51))
+    noisy = drawn.hard_cases["large noise"]
+    assert noisy.trials("INMPC").swings[0] > 2 * drawn.trials("INMPC").swings[0] >= 4
+
+
 def test_an_overshoot_follows_the_direction_of_the_reference(study):
     falling = study.variant(levels=(7, 6.5), batches=2)
     lowest = falling.run("INMPC").batch(2)["pH"].min()

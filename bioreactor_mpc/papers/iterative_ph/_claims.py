@@ -224,9 +224,10 @@ def _oscillation(study: Loops) -> Finding:
         "that. Under such noise we see the error grow on the book's plant, but found no "
         "oscillation that the noise brings on. We read the 0.5 as a variance and as a standard "
         "deviation, and tried each with the survey's six tunings: none swings more often than "
-        "under the usual noise. A swing counts if it passes the reference by more than the noise's "
-        "standard deviation, and by 0.1 pH at least. The errors are those of the last three "
-        "batches, and all figures are medians over the seeds.",
+        "under the usual noise. Another plant can behave otherwise, as the survey's draw 51 does. "
+        "A swing counts if it passes the reference by more than the noise's standard deviation, "
+        "and by 0.1 pH at least. The errors are those of the last three batches, and all figures "
+        "are medians over the seeds.",
     )
 
 
