@@ -97,7 +97,7 @@ def make_record(table: pd.DataFrame, unit: str, notes: list[str], warnings: list
         stamps = table.groupby("t", as_index=False, sort=False)
         scatter, table = stamps["y"].var()["y"].mean(), stamps.agg(merge)
         # Repeats of one reading differ by noise, which also shows from one mean to the next.
-        noise = table["y"].dropna().diff().pow(2).median() * rows / len(table)
+        noise = table["y"].dropna().diff().iloc[1:].pow(2).median() * rows / len(table)
         if repeats.mean() > 0.1 and scatter > max(10 * noise, 0.01 * table["y"].var()):
             warnings.append(
                 "Rows that share a stamp disagree in their output, and the fit is of their mean. "

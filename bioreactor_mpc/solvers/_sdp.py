@@ -34,7 +34,7 @@ def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: boo
     SolverError
         If it stops without an answer, or a matrix has a negative eigenvalue at its answer.
     """
-    from scipy.sparse import csc_array
+    from scipy.sparse import csc_matrix
 
     columns = np.concatenate([_pack(block, solver) for block in blocks], axis=1)
     if not np.isfinite(columns).all():
@@ -48,10 +48,10 @@ def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: boo
         left, sigma, slopes = np.linalg.svd(columns[1:], full_matrices=False)
         kept = sigma > 1e-12 * sigma[0]
         basis = left[:, kept] / sigma[kept]
-        x, status = back_end(cost @ basis, csc_array(-slopes[kept].T), columns[0], sizes, careful)
+        x, status = back_end(cost @ basis, csc_matrix(-slopes[kept].T), columns[0], sizes, careful)
         x = basis @ x
     else:
-        x, status = back_end(cost, csc_array(-columns[1:].T), columns[0], sizes, careful)
+        x, status = back_end(cost, csc_matrix(-columns[1:].T), columns[0], sizes, careful)
     if "infeasible" in status and "dual" not in status:
         raise InfeasibleError("the matrix inequalities have no solution.", "Widen the bounds.")
     if "solved" not in status or not np.isfinite(x).all():
@@ -82,7 +82,7 @@ def _triangle(size: int, solver: str) -> tuple[NDArray[np.intp], NDArray[np.intp
 
 def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tuple[Array, str]:
     import clarabel
-    from scipy.sparse import csc_array
+    from scipy.sparse import csc_matrix
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -92,7 +92,7 @@ def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) ->
     settings.iterative_refinement_enable = careful
     settings.direct_solve_method = "qdldl"
     cones = [clarabel.PSDTriangleConeT(size) for size in sizes]
-    no_curvature = csc_array((len(cost), len(cost)))
+    no_curvature = csc_matrix((len(cost), len(cost)))
     answer = clarabel.DefaultSolver(no_curvature, cost, A, b, cones, settings).solve()
     return np.array(answer.x), str(answer.status).lower()
 
