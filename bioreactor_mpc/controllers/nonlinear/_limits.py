@@ -79,4 +79,6 @@ class Limits:
 
     def applied(self, planned: Array, previous: Array) -> Array:
         """A solver meets its bounds up to rounding; an actuator should see them met exactly."""
-        return np.clip(np.clip(planned, *(previous + self.moves)), *self.inputs)
+        for bounds in (previous + self.moves, self.inputs):
+            planned = np.minimum(np.maximum(planned, bounds[0]), bounds[1])  # quicker than clip
+        return planned
