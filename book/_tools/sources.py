@@ -64,7 +64,9 @@ def repository() -> Repository | None:
 def pages(*names: str) -> list[Path]:
     """The source files of the named pages, or of all, in the order of ``_toc.yml``."""
     toc = _yaml("_toc.yml")
-    listed = [toc["root"], *(item["file"] for part in toc["parts"] for item in part["chapters"])]
+    listed = [toc["root"]]
+    for chapter in (item for part in toc["parts"] for item in part["chapters"]):
+        listed += [chapter["file"], *(page["file"] for page in chapter.get("sections", []))]
     stems = {Path(entry).name: ROOT / entry for entry in listed}
     wanted = [Path(name).stem for name in names] or list(stems)
     if unknown := [name for name in wanted if name not in stems]:
