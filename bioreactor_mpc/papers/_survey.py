@@ -50,6 +50,7 @@ class Survey:
         self._rows, self._scenario = list(_rows), _scenario
         self.ids = tuple(key for key, text in self._rows[0].items() if text in OUTCOMES)
         self._axes = dict(self._drawn_values())
+        self._splits: dict[str, Split | None] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -120,9 +121,11 @@ class Survey:
                 yield label, Axis.of_range(label, column, lower, upper, own, log=span.log)
 
     def _split(self, id: str) -> Split | None:
-        # Seeds have no order, so a pattern in them is chance.
-        values = {name: axis.values for name, axis in self._axes.items() if name != "seed"}
-        return deciding(values, self._outcomes(id) == HOLDS)
+        if id not in self._splits:
+            # Seeds have no order, so a pattern in them is chance.
+            values = {name: axis.values for name, axis in self._axes.items() if name != "seed"}
+            self._splits[id] = deciding(values, self._outcomes(id) == HOLDS)
+        return self._splits[id]
 
     def _rule(self, id: str) -> str:
         holds, split = self._outcomes(id) == HOLDS, self._split(id)
