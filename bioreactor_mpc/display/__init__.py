@@ -5,11 +5,13 @@ from ._exercises import expect, self_check
 from ._explore import explore
 from ._markup import Markup as Markup
 from ._panels import Curve, Panel, panels, shades
+from ._published import as_published
 from ._scenes import Slider
 from ._schematic import Schematic as Schematic
 from ._show import say, show
 from ._style import COLOURS, figure, save
 from ._tables import Table
+from ._watch import watch
 
 __all__ = [
     "COLOURS",
@@ -17,6 +19,7 @@ __all__ = [
     "Panel",
     "Slider",
     "Table",
+    "as_published",
     "draw",
     "expect",
     "explore",
@@ -27,4 +30,5 @@ __all__ = [
     "self_check",
     "shades",
     "show",
+    "watch",
 ]

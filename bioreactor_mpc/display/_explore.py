@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -51,8 +51,15 @@ def explore(
     for name, given in sliders.items():
         slider = given if isinstance(given, Slider) else Slider(given)
         labelled[name] = replace(slider, label=slider.label or name.replace("_", " "))
+    present(view, labelled, caption, alt, playable=False)
+
+
+def present(
+    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str, playable: bool
+) -> None:
+    """Show the face that suits the moment. If `playable`, a button steps the only slider on."""
     if os.environ.get(STATIC):
-        from ._static import present
+        from ._static import publish
     else:
-        from ._live import present
-    present(view, labelled, words("caption", caption), words("alt", alt))
+        from ._live import publish
+    publish(view, sliders, words("caption", caption), words("alt", alt), playable)

@@ -11,6 +11,7 @@ from ._markup import no_maths
 from ._scenes import Slider, SteadyAxes, scene, stops
 from ._show import Picture
 
+_FRAME_MS = 400
 _ALERT = "border-left: 4px solid #D55E00; padding: 0.3em 0.8em; white-space: pre-wrap"
 
 
@@ -20,6 +21,7 @@ class LiveExplorer:
     def __init__(self, view: Callable[..., Any], sliders: Mapping[str, Slider], alt: str) -> None:
         widgets = _ipywidgets()
         self._view, self._alt, self._axes = view, alt, SteadyAxes()
+        self._waiting = "<em>Running…</em>"
         letters = max(len(slider.label) for slider in sliders.values())
         self.sliders = {
             name: widgets.SelectionSlider(
@@ -40,6 +42,17 @@ class LiveExplorer:
             control.description_allow_html = True  # as it always is in ipywidgets 7
             control.observe(self._redraw, names="value")
 
+    def add_play_button(self) -> None:
+        """Buttons that step the only slider on. A slow kernel skips frames, and keeps up."""
+        widgets = _ipywidgets()
+        (slider,) = self.sliders.values()
+        last = len(slider.options) - 1
+        self.play = widgets.Play(slider.index, max=last, interval=_FRAME_MS, show_repeat=False)
+        self.play.layout.flex = "none"
+        widgets.jslink((self.play, "value"), (slider, "index"))
+        slider.continuous_update, self._waiting = True, "&nbsp;"
+        self.box.children = [widgets.HBox([self.play, slider]), self.text, self.picture]
+
     def _draw(self) -> None:
         shown = scene(self._view, {name: item.value for name, item in self.sliders.items()})
         self._axes.meet(shown)
@@ -51,7 +64,7 @@ class LiveExplorer:
         self.text.value = _alert(shown.text) if shown.failed else escape(shown.text) or "&nbsp;"
 
     def _redraw(self, change: Any) -> None:
-        self.text.value = "<em>Running…</em>"
+        self.text.value = self._waiting
         try:
             self._draw()
         except (Exception, KeyboardInterrupt):
@@ -60,10 +73,12 @@ class LiveExplorer:
             self.text.value = _alert(traceback.format_exc())
 
 
-def present(
-    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str
+def publish(
+    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str, playable: bool
 ) -> None:
     explorer = LiveExplorer(view, sliders, alt)
+    if playable:
+        explorer.add_play_button()
     # Spelt out, as ipywidgets 7, which Colab has, offers no method that gives it.
     widget = {"version_major": 2, "version_minor": 0, "model_id": explorer.box.model_id}
     explorer.still.publish(caption, {"application/vnd.jupyter.widget-view+json": widget})

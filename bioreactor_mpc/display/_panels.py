@@ -15,7 +15,7 @@ from .._errors import SettingsError
 from ..simulation import Run, companion
 from ._style import COLOURS, CYCLE
 
-_Style = Literal["line", "dashed", "dotted", "stairs", "points"]
+Style = Literal["line", "dashed", "dotted", "stairs", "points"]
 _FEW = 40  # points, which are drawn large
 
 #: A signal keeps its colour through the book. Any other output is blue, any other input orange.
@@ -49,7 +49,7 @@ class Curve:
     y: ArrayLike
     _: KW_ONLY
     label: str = ""
-    style: _Style = "line"
+    style: Style = "line"
     colour: str | None = None
 
     def __post_init__(self) -> None:
@@ -234,11 +234,11 @@ def _with_unit(label: str, unit: str) -> str:
 
 
 def _signal(run: Run, name: str, label: str, colour: str | None) -> Curve:
-    style: _Style = "stairs" if name in run.inputs else "line"
+    style: Style = "stairs" if name in run.inputs else "line"
     return Curve(run.t, run[name], label=label, style=style, colour=colour)
 
 
-def _beside(run: Run, name: str, kind: str, label: str, style: _Style, colour: str) -> list[Curve]:
+def _beside(run: Run, name: str, kind: str, label: str, style: Style, colour: str) -> list[Curve]:
     """The curve of a signal's reference, measurement, estimate or target, if the run has one."""
     other = companion(kind, name, run.outputs)
     if other not in run or (kind == "reference" and name not in run.outputs):

@@ -152,6 +152,12 @@ class SteadyAxes:
         return replace(panel, xlim=panel.xlim or x, ylim=panel.ylim or y)
 
 
+def whole_range(frames: Sequence[Panel]) -> _Range:
+    """A range of y that takes in every one of a panel's frames, however wild, and its bounds."""
+    values = [np.asarray(curve.y, float) for panel in frames for curve in panel.curves]
+    return with_bounds(frames[0], _padded(_union(*map(_extent, values)), _MARGIN))
+
+
 def _needs(index: int, panel: Panel) -> dict[tuple[Any, ...], _Range | None]:
     """The range of the data along x and along y (in decades, if logarithmic), by axis."""
     x, y = (

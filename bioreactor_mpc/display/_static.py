@@ -25,8 +25,8 @@ _LARGEST = 1e37  # fits single precision
 _PHONE_CHARACTERS = 44  # that fit across a plot
 
 
-def present(
-    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str
+def publish(
+    view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str, playable: bool
 ) -> None:
     settings = list(itertools.product(*(slider.values for slider in sliders.values())))
     scenes, seconds = [], []
@@ -49,7 +49,7 @@ def present(
     drawing = time.perf_counter() - began
     still.publish(
         caption,
-        explorer=_pack(sliders, [axes.fit(item) for item in scenes]),
+        explorer=_pack(sliders, [axes.fit(item) for item in scenes]) | {"playable": playable},
         # What each move of a live slider costs, for the benchmark.
         redraw_seconds=[running + drawing for running in seconds],
     )

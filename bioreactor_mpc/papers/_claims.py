@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from enum import StrEnum
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,14 @@ class Verdict(StrEnum):
     WITH_ASSUMPTIONS = "reproduced with assumptions"
     DIFFERS = "differs"
     NOT_CHECKABLE = "not checkable"
+
+
+_IN_WORDS = {
+    Verdict.REPRODUCED: ("✓", "We find the same."),
+    Verdict.WITH_ASSUMPTIONS: ("✓", "We find the same, under our assumptions."),
+    Verdict.DIFFERS: ("✗", "We find otherwise."),
+    Verdict.NOT_CHECKABLE: ("?", "We cannot check this."),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,16 +185,7 @@ class Ledger(tuple[Claim, ...]):
         return json.dumps([asdict(claim) for claim in self], indent=2, ensure_ascii=False) + "\n"
 
     def _repr_markdown_(self) -> str:
-        cards = (
-            f"> **Claim {claim.id}.** {claim.statement} {_label(claim)}\n>\n"
-            f"> - *Paper:* {describe(claim.published)}\n"
-            f"> - *Ours:* {describe(claim.computed)}\n"
-            f"> - *Test:* {claim.tolerance}\n"
-            + "".join(f"> - *{label.title()}:* {text}\n" for label, text in _standing(claim))
-            + f">\n> {claim.note}"
-            for claim in self
-        )
-        return "\n\n".join(cards)
+        return "\n\n".join(map(_card, self))
 
     def report(self, width: int = 100) -> str:
         """Each claim in full, as plain text for a terminal, and then the tally."""
@@ -210,6 +210,17 @@ class Ledger(tuple[Claim, ...]):
         return "\n".join(f"{claim.id}: {claim.verdict}" for claim in self)
 
 
+class VerdictLines(Ledger):
+    """A ledger for a lesson: one line a claim, with its card folded below it."""
+
+    def _repr_markdown_(self) -> str:
+        return "\n\n".join(
+            f'<details class="verdict-line {claim.verdict.name.lower()}">'
+            f"<summary>{_line(claim)}</summary>\n\n{_card(claim)}\n\n</details>"
+            for claim in self
+        )
+
+
 def ledger_from_json(text: str) -> Ledger:
     entries: Iterable[dict[str, Any]] = json.loads(text)
     return Ledger(replace(Claim(**entry), verdict=Verdict(entry["verdict"])) for entry in entries)
@@ -219,6 +230,26 @@ def _kind(claim: Claim) -> str:
     if claim.verdict in (Verdict.DIFFERS, Verdict.NOT_CHECKABLE):
         return str(claim.verdict)
     return "calibrated" if claim.calibrated else "passed"
+
+
+def _card(claim: Claim) -> str:
+    return (
+        f"> **Claim {claim.id}.** {claim.statement} {_label(claim)}\n>\n"
+        f"> - *Paper:* {describe(claim.published)}\n"
+        f"> - *Ours:* {describe(claim.computed)}\n"
+        f"> - *Test:* {claim.tolerance}\n"
+        + "".join(f"> - *{label.title()}:* {text}\n" for label, text in _standing(claim))
+        + f">\n> {claim.note}"
+    )
+
+
+def _line(claim: Claim) -> str:
+    """The claim and its verdict in plain words, as HTML."""
+    mark, words = _IN_WORDS[claim.verdict]
+    if _kind(claim) == "calibrated":
+        mark, words = "≈", "We match this, but chose our values or our test with it in view."
+    statement = escape(claim.statement, quote=False)
+    return f"<b>{mark} {escape(claim.id)}.</b> The paper: {statement} <b>{words}</b>"
 
 
 def _label(claim: Claim) -> str:

@@ -13,7 +13,7 @@ from .. import _checks
 from .._errors import RunError, SettingsError
 from .._files import write_whole
 from ..simulation import Run
-from ._claims import Check, Claim, Ledger, Verdict, ledger_from_json
+from ._claims import Check, Claim, Ledger, Verdict, VerdictLines, ledger_from_json
 from ._scenario import Parameters
 from ._survey import Survey, read_survey
 from ._surveying import conduct
@@ -102,6 +102,10 @@ class Study(Generic[_Scenario]):
         if surprises and self.scenario == self.defaults:
             raise AssertionError(" ".join(surprises))
         return ledger
+
+    def verdict(self, *ids: str) -> Ledger:
+        """Like `check`, but a notebook shows each claim as one line, whose evidence unfolds."""
+        return VerdictLines(self.check(*ids))
 
     def survey(
         self,

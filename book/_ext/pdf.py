@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from html import unescape
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,10 @@ from sphinx_exercise.nodes import is_extension_node
 _LINE = 96  # characters of a table across the page
 _PADDING = 3  # characters between two columns
 _CODE_FONTS = [f"DejaVuSansMono{face}.ttf" for face in ("", "-Bold", "-Oblique", "-BoldOblique")]
+_VERDICT_LINE = re.compile(
+    r'<details class="verdict-line (?P<verdict>\w+)"><summary>'
+    r"<b>(?P<mark>.*?)</b>(?P<claim>.*)<b>(?P<words>.*?)</b>"
+)
 _LOOKS = (
     "TitleColor={HTML}{17405C}, InnerLinkColor={HTML}{0072B2}, OuterLinkColor={HTML}{0072B2}, "
     "VerbatimColor={HTML}{F5F6F7}, verbatimwithframe=false, verbatimhintsturnover=false, "
@@ -56,6 +61,9 @@ class _ForPaper(SphinxPostTransform):
         for cell in list(self.document.findall(nodes.container)):
             if cell.get("nb_element") == "cell_code_source" and cell.parent.get("hide_mode"):
                 cell.parent.remove(cell)
+        for raw in list(self.document.findall(nodes.raw)):
+            if line := _VERDICT_LINE.match(raw.astext()):
+                _keep_only_the_line(raw, line)
         for image in self.document.findall(nodes.image):
             if "output-figure" in image.parent["classes"]:
                 image["width"] = "82%"
@@ -67,6 +75,18 @@ class _ForPaper(SphinxPostTransform):
                 bold.insert(0, nodes.raw("", rf"\color{{{colour}}}", format="latex"))
         for table in self.document.findall(nodes.table):
             _wrap_cells(table)
+
+
+def _keep_only_the_line(opening: nodes.raw, line: re.Match[str]) -> None:
+    """A one-line verdict without its folded card, which the replication notes print."""
+    siblings = opening.parent
+    del siblings[siblings.index(opening) + 1]
+    colour = rf"\color{{verdict{line['verdict'].replace('_', '')}}}"
+    mark, words = (
+        nodes.strong("", "", nodes.raw("", colour, format="latex"), nodes.Text(unescape(text)))
+        for text in line.group("mark", "words")
+    )
+    opening.replace_self(nodes.paragraph("", "", mark, nodes.Text(unescape(line["claim"])), words))
 
 
 def _make_first_page_a_chapter(document: nodes.document) -> None:

@@ -3,6 +3,7 @@
 "use strict";
 
 (() => {
+  const FRAME_MS = 300;
   const STROKES = {
     line: { line_width: 2.2, line_dash: [] },
     stairs: { line_width: 2, line_dash: [] },
@@ -86,6 +87,34 @@
     }
   }
 
+  // Steps a slider on. It starts afresh the first time and from the end, and yields to the reader.
+  function addPlayButton(parent, slider) {
+    const button = document.createElement("button");
+    const stops = slider.categories;
+    let timer = null;
+    let expected = null;
+    const pause = () => {
+      clearInterval(timer);
+      timer = null;
+      button.textContent = "Play";
+    };
+    const goTo = (index) => {
+      slider.value = expected = stops[index];
+      if (index === stops.length - 1) pause();
+    };
+    const step = () => (slider.value === expected ? goTo(stops.indexOf(expected) + 1) : pause());
+    const opening = slider.value;
+    button.addEventListener("click", () => {
+      if (timer) return pause();
+      const afresh = slider.value === stops.at(-1) || (!expected && slider.value === opening);
+      button.textContent = "Pause";
+      timer = setInterval(step, FRAME_MS);
+      goTo(afresh ? 0 : stops.indexOf(slider.value));
+    });
+    pause();
+    parent.prepend(button);
+  }
+
   async function start(root) {
     const data = JSON.parse(root.querySelector("script").textContent);
     const part = (name) => root.querySelector(`.explorer-${name}`);
@@ -134,6 +163,7 @@
         describe();
         show();
       };
+      if (data.playable) addPlayButton(part("sliders"), view.model);
     }
     show();
   }

@@ -28,6 +28,7 @@ from nbformat import NotebookNode
 
 from bioreactor_mpc._files import write_whole
 from bioreactor_mpc.display._explore import STATIC
+from bioreactor_mpc.display._published import AS_PUBLISHED
 from bioreactor_mpc.papers._study import LEDGER_FOLDER
 
 from . import jobs, sources
@@ -42,9 +43,10 @@ def run(notebook: NotebookNode, environment: Mapping[str, str]) -> None:
     manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = NotebookClient(notebook, km=manager, timeout=_CELL_SECONDS, record_timing=False)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        own = {"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"}
         client.execute(
             cwd=folder,
-            env={**os.environ, "IPYTHONDIR": str(Path(folder, ".ipython")), **environment},
+            env={**os.environ, **own, **environment},
             stderr=subprocess.DEVNULL,  # the kernel's own log; a cell's stderr is an output
             cleanup_kc=True,
         )

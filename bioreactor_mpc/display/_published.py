@@ -1,0 +1,26 @@
+"""Assertions about the book's own numbers, which must not stop a reader who experiments."""
+
+from __future__ import annotations
+
+import os
+from contextlib import AbstractContextManager, nullcontext, suppress
+
+#: Set while the book is built or tested.
+AS_PUBLISHED = "BIOREACTOR_MPC_AS_PUBLISHED"
+
+
+def as_published() -> AbstractContextManager[None]:
+    """A block of assertions that hold only while a notebook is as it was published.
+
+    The book's build and its tests set ``BIOREACTOR_MPC_AS_PUBLISHED``, and then the block raises
+    like any other code. Otherwise it ends quietly at its first error of any kind, as an edited
+    run may not even have the length of the published one. So no later cell should use a name
+    that the block defines.
+
+    Examples
+    --------
+    >>> horizon = 10
+    >>> with as_published():
+    ...     assert horizon == 10
+    """
+    return nullcontext() if os.environ.get(AS_PUBLISHED) else suppress(Exception)

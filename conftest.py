@@ -1,0 +1,7 @@
+"""Under pytest, and so in the kernels that nbval starts, `as_published` enforces its block."""
+
+import os
+
+from bioreactor_mpc.display._published import AS_PUBLISHED
+
+os.environ[AS_PUBLISHED] = "1"
