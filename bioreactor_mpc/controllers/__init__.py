@@ -6,6 +6,7 @@ from .learning import BMPC, ILC, INMPC
 from .linear import GPC, HammersteinMPC, OffsetFreeMPC, StateSpaceGPC
 from .nonlinear import (
     NMPC,
+    EconomicNMPC,
     EconomicTarget,
     OffsetFreeTarget,
     OperatingPoint,
@@ -23,6 +24,7 @@ __all__ = [
     "NMPC",
     "PI",
     "Certificate",
+    "EconomicNMPC",
     "EconomicTarget",
     "HammersteinMPC",
     "OffsetFreeMPC",

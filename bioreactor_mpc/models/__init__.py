@@ -9,6 +9,7 @@ from ._linear import LinearPlant
 from ._model import Model
 from ._model import symbolic as symbolic
 from ._ph_reactor import PHReactor
+from ._protein import protein_reactor
 from ._runge_kutta import Substeps as Substeps
 from ._runge_kutta import runge_kutta as runge_kutta
 from ._symbolic import Symbolic as Symbolic
@@ -32,4 +33,5 @@ __all__ = [
     "carrousel",
     "carrousel_steady_state",
     "fermenter",
+    "protein_reactor",
 ]

@@ -23,8 +23,10 @@ from ._sdp import solve_sdp as solve_sdp
 from ._sqp import Point as Point
 from ._sqp import minimise as minimise
 from ._sqp import minimise_in_units as minimise_in_units
+from ._starts import best_of_starts as best_of_starts
 from ._transcription import HorizonPlanner as HorizonPlanner
 from ._transcription import Request as Request
+from ._transcription import Solution as Solution
 from ._transcription import Transcription as Transcription
 
 __all__: list[str] = []

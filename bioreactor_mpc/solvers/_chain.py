@@ -18,6 +18,8 @@ _TOLERANCE = 1e-8  # on feasibility and on stationarity; the problem must be sca
 _LEAST_BARRIER = 1e-10
 _STIFFNESS = 1e8  # of the springs that stand for the equalities in Newton's equations
 _ITERATIONS = 80
+_CAUTIOUS_ITERATIONS = 300
+_LEASH = 0.01  # how far a cautious step may stray from the equalities
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,32 @@ class Answer:
     cost: float
 
 
-class Chain:
-    """Minimise the summed cost of `count` links, each of which sees the tail of the one before.
+class Link:
+    """What is compiled once for chains of any length.
 
-    `link` maps (that tail, its own variables, its data) to its cost and its constraints.
+    `function` maps (the tail of the link before, its own variables, its data) to its cost and its
+    constraints. `values` and `derivatives` take the first two as one vector.
     """
 
-    def __init__(self, link: ca.Function, count: int) -> None:
+    def __init__(self, function: ca.Function) -> None:
+        tail, own, data = function.sx_in()
+        self.tail, self.size = tail.numel(), own.numel()
+        seen, (cost, constraints) = ca.vertcat(tail, own), function(tail, own, data)
+        self.values = ca.Function("link", [seen, data], [cost, ca.densify(constraints)])
+        values = ca.vertcat(own, constraints)
+        multipliers = ca.SX.sym("multipliers", values.numel())
+        hessian, _ = ca.hessian(cost + ca.dot(multipliers, values), seen)
+        parts = [cost, ca.gradient(cost, seen), values, ca.jacobian(values, seen).T, hessian]
+        dense = [ca.densify(part) for part in parts]
+        self.derivatives = ca.Function("link", [seen, data, multipliers], dense, {"cse": True})
+
+
+class Chain:
+    """Minimise the summed cost of `count` links, each of which sees the tail of the one before."""
+
+    def __init__(self, link: Link, count: int) -> None:
         self._link, self._count = link, count
-        tail, size = self._tail, self._size = link.numel_in(0), link.numel_in(1)
+        tail, size = self._tail, self._size = link.tail, link.size
         # Where each variable that a link sees stands among all, which begin with `before`.
         self._places = size * np.arange(count)[:, None] + np.arange(tail + size)
         self._pairs = rows, columns = np.tril_indices(tail + size)
@@ -72,11 +91,14 @@ class Chain:
         shape = (self._count, -1, seen.shape[1])
         return [cost[:, 0], gradient, values, jacobian.reshape(shape), hessian.reshape(shape)]
 
-    def newton(self, task: Task, start: Array, known: Array | None) -> Answer | None:
+    def newton(
+        self, task: Task, start: Array, known: Array | None, *, cautious: bool = False
+    ) -> Answer | None:
         """A local minimum by a primal-dual interior-point method, or None if it stalls.
 
-        It has no line search. What it has over IPOPT is that it can start from the last answer
-        and its `known` multipliers, and then needs only a few banded Cholesky solves.
+        What it has over IPOPT is that it can start from the last answer and its `known`
+        multipliers, and then needs only a few banded Cholesky solves. It has no line search,
+        unless it is `cautious`: then it shortens any step that strays from the equalities.
         """
         size, equal = self._size, task.lower == task.upper
         # Each finite side of an inequality has a gap to its bound, and a force that keeps it open.
@@ -92,8 +114,9 @@ class Chain:
         multipliers = np.zeros(equal.shape) if known is None else known
         z = np.clip(start, task.lower[:, :size], task.upper[:, :size])
         barrier, damping, length = 1e-2 if known is None else _LEAST_BARRIER, 0.0, 1.0
+        least_damping = 1e-9
         with np.errstate(all="ignore"):
-            for iteration in range(_ITERATIONS):
+            for iteration in range(_CAUTIOUS_ITERATIONS if cautious else _ITERATIONS):
                 costs, gradient, values, J, H = self.evaluate(task, z, multipliers)
                 room, miss = sign * (bound - values.ravel()[where]), equal * (values - goal)
                 if iteration == 0:
@@ -116,10 +139,12 @@ class Chain:
                     return Answer(z, multipliers, values, costs.sum())
 
                 shrink = max(0.02, (1 - length) ** 2)  # less after a step that was cut short
-                barrier = max(shrink * products.sum() / max(len(gap), 1), _LEAST_BARRIER)
+                lowest = min(barrier, 0.01 * error) if cautious else 0.0
+                barrier = max(shrink * products.sum() / max(len(gap), 1), lowest, _LEAST_BARRIER)
                 pushed = (barrier - force * (room - gap)) / gap
                 pull = equal * multipliers + springs * miss + gathered(sign * pushed)
                 K = H + J.transpose(0, 2, 1) @ ((springs + gathered(force / gap))[..., None] * J)
+                damping = max(damping / 100, least_damping)
                 step, damping = self._step(K, gradient + (pull[:, None] @ J)[:, 0], damping)
                 if step is None:
                     return None
@@ -130,6 +155,14 @@ class Chain:
                 step = step[self._tail :].reshape(z.shape)
                 # No gap may close, and no variable may change by more than its own size.
                 length = min(_reach(gap, to_gap), _reach(np.maximum(np.abs(z), 1), -np.abs(step)))
+                if cautious:
+                    safe = self._safe_length(task, z, step, length, np.abs(miss).max())
+                    if not safe:
+                        return None
+                    least_damping = (
+                        max(4 * damping, 1e-4) if safe < length else max(least_damping / 4, 1e-9)
+                    )
+                    length = safe
                 z = z + length * step
                 gap, force = gap + length * to_gap, force + _reach(force, to_force) * to_force
                 multipliers = equal * multipliers + length * springs * (miss + change)
@@ -149,6 +182,19 @@ class Chain:
         costs, _, values, _, _ = self.evaluate(task, z, np.zeros(task.lower.shape))
         return Answer(z, None, values, costs.sum())
 
+    def _safe_length(self, task: Task, z: Array, step: Array, length: float, miss: float) -> float:
+        """The share of a step that stays near the equalities, or brings them nearer; or 0."""
+        equal = (task.lower == task.upper)[:, self._size :]
+        goal = task.lower[:, self._size :][equal]
+        while length > 1e-6:
+            seen = np.concatenate([task.before, (z + length * step).ravel()])[self._places]
+            costs, constraints = self._values(seen, task.data)
+            strayed = np.abs(constraints[equal] - goal).max() + 0 * costs.sum()
+            if strayed <= max(_LEASH, (1 - length / 10) * miss):
+                return length
+            length /= 2
+        return 0.0
+
     def _summed(self, each_link: Array) -> Array:
         """Vectors over what each link sees, added up into one over all the variables."""
         return np.asarray(np.bincount(self._places.ravel(), each_link.ravel()), float)[self._tail :]
@@ -158,7 +204,7 @@ class Chain:
         width, total = K.shape[1], self._tail + self._count * self._size
         band = np.bincount(self._band, K[:, *self._pairs].ravel(), total * width)
         band, right = band.reshape(total, width)[self._tail :], -self._summed(slope)
-        diagonal, damping = band[:, 0].copy(), max(damping / 100, 1e-9)
+        diagonal = band[:, 0].copy()
         while damping < 1e6:
             band[:, 0] = diagonal * (1 + 1e-15) + damping
             _, step, failed = dpbsv(band.T, right, lower=1)
@@ -168,24 +214,19 @@ class Chain:
         return None, damping
 
     @cached_property
+    def _values(self) -> Buffered:
+        return Buffered.of(self._link.values.map(self._count))
+
+    @cached_property
     def _derivatives(self) -> Buffered:
-        tail, own, data = self._link.sx_in()
-        seen, (cost, constraints) = ca.vertcat(tail, own), self._link(tail, own, data)
-        values = ca.vertcat(own, constraints)
-        multipliers = ca.SX.sym("multipliers", values.numel())
-        hessian, _ = ca.hessian(cost + ca.dot(multipliers, values), seen)
-        parts = [cost, ca.gradient(cost, seen), values, ca.jacobian(values, seen).T, hessian]
-        inputs = [seen, data, multipliers]
-        one = ca.Function("link", inputs, [ca.densify(part) for part in parts], {"cse": True})
-        arguments = [ca.MX.sym("argument", item.numel(), self._count) for item in inputs]
-        return Buffered(arguments, one.map(self._count)(*arguments), matrices=True)
+        return Buffered.of(self._link.derivatives.map(self._count))
 
     @cached_property
     def _program(self) -> Program:
         own, before = ca.SX.sym("own", self._size, self._count), ca.SX.sym("before", self._tail)
-        data = ca.SX.sym("data", self._link.numel_in(2), self._count)
+        data = ca.SX.sym("data", self._link.values.numel_in(1), self._count)
         tails = ca.horzcat(before, own[-self._tail :, :])[:, :-1]
-        costs, constraints = self._link.map(self._count)(tails, own, data)
+        costs, constraints = self._link.values.map(self._count)(ca.vertcat(tails, own), data)
         return Program(ca.vec(own), ca.veccat(before, data), ca.sum2(costs), ca.vec(constraints))
 
 

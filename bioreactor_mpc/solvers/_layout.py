@@ -48,17 +48,19 @@ class Path:
         inputs = np.repeat(scales.input.to_solver(self.inputs), count, axis=0)
         return np.hstack([excess, nodes, inputs])
 
-    def shifted(self, scales: Scales) -> Path:
-        """The same one sample on.
+    def shifted(self, scales: Scales, samples: int) -> Path:
+        """The same one sample on, over as many `samples` as before or one fewer.
 
-        A plan's start moves with time, but its end stays with the horizon. So the sample to
-        repeat is the one at which the plan is most nearly at rest.
+        A plan's start moves with time, but its end stays with a receding horizon. So the sample
+        to repeat is the one at which the plan is most nearly at rest.
         """
         ends = np.hstack(
             [self.nodes[:, -1, -1] / scales.state.size, self.inputs / scales.input.size]
         )
         rows = np.arange(len(ends))
-        if len(rows) > 1:
+        if samples < len(rows):
+            rows = rows[1:]
+        elif len(rows) > 1:
             rows += rows <= np.abs(np.diff(ends, axis=0)).max(axis=1).argmin()
         known = None if self.multipliers is None else self.multipliers[rows]
         return Path(self.nodes[rows], self.inputs[rows], known)
@@ -90,9 +92,9 @@ class PlanBounds:
     moves: Array
     ceilings: Array
 
-    def ceilings_from(self, now: Array) -> Array:
+    def ceilings_from(self, now: Array, samples: int) -> Array:
         """The ceilings within each sample. Nothing can change the signals as they are `now`."""
-        ceilings = np.tile(self.ceilings, (len(self.moving), 1))
+        ceilings = np.tile(self.ceilings, (samples, 1))
         ceilings[0] = np.fmax(ceilings[0], now)
         return ceilings
 
@@ -104,8 +106,9 @@ class PlanBounds:
         bounds[0], bounds[1] = -np.inf, np.inf
         excess, _, inputs, equations, moves, hull = np.split(bounds, widths[:-1], axis=-1)
         excess[0] = equations[:] = moves[:] = 0.0
-        inputs[:, self.moving, 0] = scales.input.to_solver(self.inputs[:, None])
-        moves[:, self.moving, 0] = self.moves[:, None] / scales.input.size
+        moving = self.moving[-len(within) :]  # A horizon may have shrunk.
+        inputs[:, moving, 0] = scales.input.to_solver(self.inputs[:, None])
+        moves[:, moving, 0] = self.moves[:, None] / scales.input.size
         hull[1] = np.tile(within / scales.limit, len(HULL))[:, None]
         # A signal that starts above its ceiling must be back by the end of the first sample.
         hull[1, 0, -1, (len(HULL) - 1) * limits :] = self.ceilings / scales.limit

@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import RunError, SolverError
 from ._buffers import Buffered
-from ._chain import Answer, Chain, Task
+from ._chain import Answer, Chain, Link, Task
 from ._collocation import Problem, element, element_data
 from ._layout import Path, PlanBounds, excess_and_peaks
 from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
@@ -23,6 +23,7 @@ _PATIENCE = 16  # very accurate plans in a row, before a coarser mesh is tried a
 _MOST_BLIND_ELEMENTS = 12  # while no plan can be checked at all
 _BOUND_IT = "Bound the inputs and the states to where the model holds."
 _HOPELESS = 1e3  # the emphasis from which IPOPT takes seconds, and seldom helps
+_FINEST = 1e-2  # of the error allowed in one sample; the integrator itself is not much better
 _OUTGROWN = 30  # times its scale, at which a signal is given a new one
 
 
@@ -31,7 +32,7 @@ class Transcription:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        link = cache(partial(element, problem))
+        link = cache(lambda positive: Link(element(problem, positive)))
         self.chain = cache(lambda count, positive: Chain(link(positive), count))
         self.true_paths = cache(partial(TruePaths, problem.flow))
         x, u, data, _ = problem.flow.sx_in()
@@ -45,7 +46,14 @@ class Transcription:
 class Request:
     """When and where a plan starts, its data with one row a sample, and a guess at its end.
 
-    `emphasis` says how many times its usual size the cost has.
+    Attributes
+    ----------
+    emphasis : float
+        How many times its usual size the cost has.
+    first_inputs : ndarray, optional
+        A guess at the inputs, from which a first plan's path is simulated.
+    open_loop : bool
+        Whether to refine the plan until it also holds when it is simulated from start to end.
     """
 
     step: int
@@ -55,6 +63,8 @@ class Request:
     likely_state: Array
     likely_input: Array
     emphasis: float = 1.0
+    first_inputs: Array | None = None
+    open_loop: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,12 +78,15 @@ class Solution:
     cost : float
     excess : ndarray
         How far each limited signal truly rises above its ceiling in each sample; 0 if it does not.
+    holds_open_loop : bool
+        Whether that was asked for, and reached. An unstable model may make it impossible.
     """
 
     states: Array
     inputs: Array
     cost: float
     excess: Array
+    holds_open_loop: bool = False
 
 
 class HorizonPlanner:
@@ -90,17 +103,17 @@ class HorizonPlanner:
         self, transcription: Transcription, sample_time: float, bounds: PlanBounds, solver: str
     ) -> None:
         self._compiled, self._sample_time = transcription, sample_time
-        self._bounds, self._solver = bounds, solver
+        self.bounds, self._solver = bounds, solver
         self._step = -2
         self._meshes: list[tuple[float, ...]] = []  # each finer than the one before
         self._last: Path | None = None
         self._accurate = 0
 
-    def _shift(self) -> None:
+    def _shift(self, samples: int) -> None:
         """Move the last answer one sample on, as the guess for the next."""
         if self._last is None:
             return
-        self._last = self._last.shifted(self._scales)
+        self._last = self._last.shifted(self._scales, samples)
         if self._accurate >= _PATIENCE and len(self._meshes) > 1:
             self._last = self._last.resampled(self._meshes.pop(), self._meshes[-1])
             self._accurate = 0
@@ -108,7 +121,7 @@ class HorizonPlanner:
     def plan(self, request: Request) -> Solution:
         """The best plan that was found: a local minimum."""
         if request.step == self._step + 1:
-            self._shift()
+            self._shift(len(request.data))
         elif request.step != self._step:
             self._begin(request)
         self._step = request.step
@@ -123,6 +136,17 @@ class HorizonPlanner:
             self._last, self._meshes, self._scales = kept, meshes, scales
         return found
 
+    def overshoot(self, plan: Solution) -> float:
+        """A plan's excesses as one number, by which to compare it with others."""
+        return round(
+            float(
+                (
+                    plan.excess / np.where(self.bounds.ceilings, np.abs(self.bounds.ceilings), 1)
+                ).sum()
+            ),
+            3,
+        ) + float(plan.excess.any())
+
     def _begin(self, request: Request) -> None:
         """Choose the first mesh and the scales."""
         n, fastest = len(request.state), 0.0
@@ -132,6 +156,12 @@ class HorizonPlanner:
         self._meshes, self._last = [first_cuts(self._sample_time, fastest)], None
         self._positive = tuple(self._never_negative(request, i) for i in range(n))
         self._rescale(request, self._straight(request))
+        if request.first_inputs is not None:
+            # A search that ranges far would exploit the errors of a coarse mesh.
+            while (count := len(self._meshes[-1]) - 1) * len(request.data) < 80 and count < 16:
+                self._meshes.append(halved(self._meshes[-1], np.full(count, True)))
+            self._last = self._simulated(request, request.first_inputs)
+            self._rescale(request, self._last or self._straight(request))
 
     def _never_negative(self, request: Request, index: int) -> bool:
         """Whether a state seems unable to pass through zero, as a concentration is."""
@@ -140,7 +170,7 @@ class HorizonPlanner:
             return False
         ends[:, index] = 0.0
         corners = np.where(
-            np.isfinite(self._bounds.inputs), self._bounds.inputs, request.likely_input
+            np.isfinite(self.bounds.inputs), self.bounds.inputs, request.likely_input
         )
         at_start = self._compiled.at_start
         return all(at_start(x, u, request.data[0])[0][0, index] >= 0 for x in ends for u in corners)
@@ -173,7 +203,8 @@ class HorizonPlanner:
                     "every plan that was found leads to where the model cannot be integrated.",
                     _BOUND_IT,
                 )
-            if truth is None or worst > 1:
+            drifts = request.open_loop and worst <= 1 and self._drifts(request, plan, hull)
+            if truth is None or worst > (_FINEST if drifts else 1):
                 self._meshes.append(halved(cuts, blamed))
                 # Far from the truth, a plan may have jumped a pole of the equations.
                 self._last = plan.resampled(cuts, self._meshes[-1]) if worst < 1e4 else None
@@ -184,21 +215,37 @@ class HorizonPlanner:
                 self._accurate = self._accurate + 1 if worst < 0.01 else 0
                 cost = (answer.cost - price * excess.sum()) * scales.cost * request.emphasis
                 over = self._true_excess(truth, ceilings)
-                return Solution(states, plan.inputs, cost, over)
+                return Solution(states, plan.inputs, cost, over, request.open_loop and not drifts)
         raise SolverError("the plan grows without end.", "Bound the inputs and the states.")
 
+    def _drifts(self, request: Request, plan: Path, hull: Array) -> bool:
+        """Whether the errors of the samples add up to too much, when nothing corrects them."""
+        if (path := self._simulated(request, plan.inputs)) is None:
+            return True
+        starts = np.vstack([request.state, path.nodes[:-1, -1, -1]])
+        true_paths = self._compiled.true_paths(self._meshes[-1], len(starts))
+        truth = true_paths(starts, plan.inputs, request.data, self._scales)
+        ceilings = self._ceilings_from(request)[:, None]
+        return truth is None or faults(truth, plan.nodes, hull, ceilings, self._scales)[0] > 1
+
     def _solve(self, request: Request, ceilings: Array, price: float) -> tuple[Answer, Path]:
-        """Newton's method and then IPOPT, on one guess after another until one leads to a plan."""
+        """One method after another, on one guess after another, until one leads to a plan."""
         task, scales = self._task(request, ceilings, price), self._scales
         chain, failure = self._compiled.chain(len(task.data), self._positive), None
         for guess in self._guesses(request):
             start, answer = guess.variables(scales), None
             if self._solver == "sqp" and guess.multipliers is not None:
                 answer = chain.newton(task, start, guess.multipliers.reshape(task.lower.shape))
-            if self._solver == "sqp" and answer is None:
-                answer = chain.newton(task, start, None)
-            if answer is None and self._solver == "sqp" and request.emphasis > _HOPELESS:
-                raise SolverError("no plan was found for so lopsided a cost.", _BOUND_IT)
+            if request.first_inputs is not None:
+                # This is one start of several, and not worth the slower methods.
+                if answer := answer or chain.newton(task, start, None, cautious=True):
+                    return answer, Path.of(answer, guess.nodes.shape, scales)
+                raise SolverError("no plan was found from these inputs.", _BOUND_IT)
+            if self._solver == "sqp":
+                answer = answer or chain.newton(task, start, None)
+                if answer is None and request.emphasis > _HOPELESS:
+                    raise SolverError("no plan was found for so lopsided a cost.", _BOUND_IT)
+                answer = answer or chain.newton(task, start, None, cautious=True)
             try:
                 answer = answer or chain.ipopt(task, start)
             except SolverError as error:
@@ -211,17 +258,28 @@ class HorizonPlanner:
     def _guesses(self, request: Request) -> Iterator[Path]:
         if self._last is not None:
             yield self._last
+        if request.first_inputs is not None and (
+            simulated := self._simulated(request, request.first_inputs)
+        ):
+            yield simulated
         # A straight path is a safe guess even where a simulated one would run away.
         yield (guess := self._straight(request))
-        state, simulate = request.state, self._compiled.true_paths(self._meshes[-1], 1)
-        for nodes, held, data in zip(guess.nodes, guess.inputs, request.data, strict=True):
+        if simulated := self._simulated(request, guess.inputs):
+            yield simulated
+
+    def _simulated(self, request: Request, inputs: Array) -> Path | None:
+        """The true path under these inputs, if it can be integrated."""
+        nodes, state = [], request.state
+        simulate = self._compiled.true_paths(self._meshes[-1], 1)
+        for held, data in zip(inputs, request.data, strict=True):
             if (truth := simulate(state[None], held, data, self._scales)) is None:
-                return
-            nodes[:], state = truth.states[0, :, 1:], truth.states[0, -1, -1]
-        yield guess
+                return None
+            nodes.append(truth.states[0, :, 1:])
+            state = truth.states[0, -1, -1]
+        return Path(np.array(nodes), inputs)
 
     def _straight(self, request: Request) -> Path:
-        held, samples = np.clip(request.likely_input, *self._bounds.inputs), len(request.data)
+        held, samples = np.clip(request.likely_input, *self.bounds.inputs), len(request.data)
         return Path.straight(request.state, request.likely_state, held, self._meshes[-1], samples)
 
     def _rescale(self, request: Request, guess: Path) -> None:
@@ -231,11 +289,11 @@ class HorizonPlanner:
             request.state, guess.inputs[0], request.data[0]
         )
         duration = self._sample_time * len(guess.inputs)
-        x, u = choose_scales(states, inputs, self._bounds.inputs, rates[0], slopes, duration)
+        x, u = choose_scales(states, inputs, self.bounds.inputs, rates[0], slopes, duration)
         swing = np.abs(np.nan_to_num(limit_slopes, posinf=0.0, neginf=0.0)) @ np.append(
             x.size, u.size
         )
-        height = np.abs(self._bounds.ceilings)
+        height = np.abs(self.bounds.ceilings)
         size = np.where(swing > 0, swing, np.where(height, height, 1.0))
         self._scales = Scales(x, u, np.clip(height, 0.01 * size, size), size)
         # The cost's size is how much it changes when a signal changes by its own size.
@@ -249,7 +307,7 @@ class HorizonPlanner:
 
     def _ceilings_from(self, request: Request) -> Array:
         now = self._compiled.at_start(request.state, request.previous_input, request.data[0])[1]
-        return self._bounds.ceilings_from(now.ravel())
+        return self.bounds.ceilings_from(now.ravel(), len(request.data))
 
     def _task(self, request: Request, ceilings: Array, price: float) -> Task:
         cuts = self._meshes[-1]
@@ -260,10 +318,10 @@ class HorizonPlanner:
         )
         data = element_data(request.data, np.array(cuts), scales, price)
         return Task(
-            np.concatenate(before), data, *self._bounds.of_elements(ceilings, len(cuts) - 1, scales)
+            np.concatenate(before), data, *self.bounds.of_elements(ceilings, len(cuts) - 1, scales)
         )
 
     def _true_excess(self, truth: Truth, ceilings: Array) -> Array:
         over = truth.limited.max(axis=(1, 2)) - ceilings
-        over[0] = np.maximum(over[0], truth.limited[0, -1, -1] - self._bounds.ceilings)
+        over[0] = np.maximum(over[0], truth.limited[0, -1, -1] - self.bounds.ceilings)
         return np.where(over > 2 * ACCURACY * self._scales.limit, over, 0.0)

@@ -1,5 +1,6 @@
 """Predictive control on differential equations, with its targets and terminal ingredients."""
 
+from ._economic import EconomicNMPC as EconomicNMPC
 from ._nmpc import NMPC as NMPC
 from ._targets import EconomicTarget as EconomicTarget
 from ._targets import OffsetFreeTarget as OffsetFreeTarget

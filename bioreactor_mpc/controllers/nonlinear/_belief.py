@@ -11,7 +11,7 @@ import numpy as np
 from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
-from ..._interfaces import Observation, require_samples
+from ..._interfaces import Observation, Plan, require_samples
 from ...models import Symbolic
 from ...simulation import Schedule, sample
 
@@ -83,8 +83,9 @@ class Belief:
             rows[:, -1] = times
         return rows
 
-    def outputs(self, states: Array, inputs: Array, parameters: Array) -> Array:
-        """A plan's outputs after each sample, while that sample's input is still held."""
-        later = self._model.later(parameters, self._sample_time)
-        rows = zip(states[1:], inputs, later, strict=True)
-        return np.array([self._model.measure(*row) for row in rows])
+    def plan(self, states: Array, inputs: Array, parameters: Array) -> Plan:
+        """With the outputs after each sample, while that sample's input is still held."""
+        model = self._model
+        rows = zip(states[1:], inputs, model.later(parameters, self._sample_time), strict=True)
+        outputs = np.array([model.measure(*row) for row in rows])
+        return Plan(inputs, outputs, dict(zip(model.states, states.T, strict=True)))

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import InfeasibleError, RunError, SettingsError, warn
-from ..._interfaces import Move, Observation, Plan
+from ..._interfaces import Move, Observation
 from ...models import Model, symbolic
 from ...simulation import Schedule
 from ...solvers import SOLVERS, HorizonPlanner, PlanBounds
@@ -266,7 +266,7 @@ class _Law:
             )
 
     def __call__(self, seen: Observation) -> Move:
-        belief, model = self._belief, self._model
+        belief = self._belief
         state, parameters = belief.state(seen), belief.parameters(seen)
         aim, signals = self._aims(seen, state, parameters, constant=belief.constant)
         best, shortfall = self._best(seen, state, aim)
@@ -286,10 +286,7 @@ class _Law:
         if self._settings.terminal == "region":
             signals |= {"terminal_level": aim.level, "terminal_shortfall": shortfall}
         used = ["soften"] * (best.excess is not None) + ["drop-region"] * bool(shortfall)
-        plan = None
-        if seen.keep_plan:
-            outputs = belief.outputs(best.states, best.inputs, parameters)
-            plan = Plan(best.inputs, outputs, dict(zip(model.states, best.states.T, strict=True)))
+        plan = belief.plan(best.states, best.inputs, parameters) if seen.keep_plan else None
         input = self._limits.applied(best.inputs[0], seen.previous_input)
         return Move(input, status="optimal", fallback=", ".join(used), signals=signals, plan=plan)
 

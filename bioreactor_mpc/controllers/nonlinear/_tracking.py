@@ -71,11 +71,11 @@ def tracking(
 
     def cost(time: ca.SX | float, when: str) -> ca.SX:
         error = signals(time) - first - (last - first) * time / sample_time
-        return _square(weight, error) if when == counted else ca.SX(0)
+        return square(weight, error) if when == counted else ca.SX(0)
 
     rates = model.f(x, u, model.later(p, passed))
-    limited = ca.sparsify(ca.DM(selection)) @ signals(passed) if len(selection) else ca.SX(0, 1)
-    opening = sample_time * cost(0.0, "start") + _square(move_weight, move)
+    limited = limited_signals(model, selection, x, u, model.later(p, passed))
+    opening = sample_time * cost(0.0, "start") + square(move_weight, move)
     terminal = ca.bilin(W, x - last[:n], x - last[:n])
     return Transcription(
         Problem(
@@ -89,5 +89,11 @@ def tracking(
     )
 
 
-def _square(weight: Array, vector: ca.SX) -> ca.SX:
+def limited_signals(model: Symbolic, selection: Array, x: ca.SX, u: ca.SX, p: ca.SX) -> ca.SX:
+    """The signals that `Limits` keeps below its ceilings, by its `selection`."""
+    signals = ca.vertcat(x, u, model.h(x, u, p))
+    return ca.sparsify(ca.DM(selection)) @ signals if len(selection) else ca.SX(0, 1)
+
+
+def square(weight: Array, vector: ca.SX) -> ca.SX:
     return ca.densify(ca.dot(vector, ca.sparsify(ca.DM(weight)) @ vector))
