@@ -48,7 +48,11 @@ class Observation:
     Attributes
     ----------
     measurement : ndarray
-        The outputs, with noise, sampled just before the input moves. NaN means no sample.
+        The outputs, with noise, sampled just before the input moves. NaN means no sample, or
+        one whose result is not yet known.
+    late : mapping of int to ndarray
+        The results that have only now come in, under the number of samples since they were taken.
+        Each is like `measurement`, with NaN for the other outputs.
     previous_input : ndarray
         The input held up to now.
     references : ndarray or None
@@ -75,6 +79,7 @@ class Observation:
     keep_plan: bool = False
     inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
+    late: Mapping[int, Array] = field(default_factory=dict)
 
     @property
     def reference(self) -> Array:
@@ -192,7 +197,10 @@ class Controller(Protocol):
 
 
 class Estimator(Protocol):
-    """Settings from which a filter can be started any number of times."""
+    """Settings from which a filter can be started any number of times.
+
+    An estimator or a controller that reads `Observation.late` has a true ``uses_late_samples``.
+    """
 
     @property
     def sample_time(self) -> float:

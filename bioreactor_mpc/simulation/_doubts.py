@@ -46,6 +46,15 @@ def warn_of_unused(model: Any, disturbances: Iterable[str]) -> None:
         warn(f"disturbances[{name!r}] has no effect: the equations do not use {name}.")
 
 
+def warn_of_unread(late: list[str], *parts: object) -> None:
+    """Warn if late results would reach neither the estimator nor the controller."""
+    if late and not any(getattr(part, "uses_late_samples", False) for part in parts):
+        warn(
+            f"sample_delay makes the samples of {', '.join(late)} late, and nothing in this loop "
+            "can use a late sample, so they count as missing. Give the loop an EKF."
+        )
+
+
 def _short_level(steps: Any, times: Array, sample_time: float) -> float | None:
     """The start of the first level whose length the samples change by over a tenth."""
     for start, stop in pairwise(steps.times):

@@ -13,7 +13,8 @@ from .. import _checks
 from .._checks import Array
 from .._errors import DivergenceError, RunError, SettingsError, locate
 from .._interfaces import Controller, Estimator, Observation, Plant, clock
-from ._doubts import warn_if_stuck, warn_of_settings, warn_of_unused
+from ._doubts import warn_if_stuck, warn_of_settings, warn_of_unread, warn_of_unused
+from ._instruments import Instruments, whole_samples
 from ._recorder import Recorder
 from ._run import Run, companion
 from ._schedules import Schedule, sample
@@ -31,11 +32,13 @@ def simulate(
     initial_input: ArrayLike,
     reference: Schedule | None = None,
     disturbances: Mapping[str, float | Callable[[float], ArrayLike]] | None = None,
-    noise: ArrayLike = 0.0,
+    noise: ArrayLike | Mapping[str, float] = 0.0,
     seed: int = 0,
     batches: int = 1,
     measured: Collection[str] = (),
-    missing: Schedule = False,
+    missing: Schedule | Mapping[str, Schedule] = False,
+    sample_every: Mapping[str, float] | None = None,
+    sample_delay: Mapping[str, float] | None = None,
     keep_plans: bool = False,
 ) -> Run:
     """Run a controller on a plant.
@@ -58,8 +61,8 @@ def simulate(
         For any of the plant's parameters, its true value: a number or a function of time. It is
         held over each sample, and neither the estimator nor the controller is told unless it is
         `measured`.
-    noise : array_like
-        The standard deviation of the Gaussian noise on each measured output.
+    noise : array_like or mapping
+        The standard deviation of the Gaussian noise on each output, in order or by name.
     seed : int
         Seeds the noise.
     batches : int
@@ -68,10 +71,17 @@ def simulate(
     measured : list of str
         The parameters whose present value is known at each sample, such as a feed's
         concentration. `NMPC` and the Kalman filters use it in place of the nominal one.
-    missing : array_like or function of time
-        True for each output that has no sample at that time. Its measurement is then NaN, as it
-        is where a plant of your own measures NaN. Estimators, and controllers with an observer,
-        predict through it and record the fallback ``"no-sample"``; the others stop.
+    missing : array_like, function of time or mapping
+        True for each output, in order or by name, that has no sample at that time. Its
+        measurement is then NaN, as it is where a plant of your own measures NaN. Estimators, and
+        controllers with an observer, predict through it and record the fallback ``"no-sample"``;
+        the others stop.
+    sample_every : mapping, optional
+        For any output, the time between its samples, the first of which is taken at time 0. In
+        between it is missing. Like `duration`, each time is a whole number of samples.
+    sample_delay : mapping, optional
+        For any output, the time from taking a sample to knowing its result. The Kalman filters
+        then use it at the time at which it was taken. To the package's other parts it is missing.
     keep_plans : bool
         Whether to keep what a predictive controller planned at each sample, in ``run.plans``.
 
@@ -108,8 +118,15 @@ def simulate(
     times = _times(duration, sample_time, _checks.count("batches", batches))
     first_state = _checks.vector("initial_state", initial_state, len(plant.states))
     first_input = _checks.vector("initial_input", initial_input, len(plant.inputs))
-    deviation = _checks.vector("noise", noise, len(plant.outputs))
-    _checks.non_negative("noise", deviation.min())
+    instruments = Instruments(
+        plant.outputs,
+        times,
+        sample_time,
+        noise=noise,
+        missing=missing,
+        sample_every=sample_every,
+        sample_delay=sample_delay,
+    )
     random = np.random.default_rng(_checks.count("seed", seed, least=0))
 
     planned = {"t": times}
@@ -127,24 +144,23 @@ def simulate(
     measured = [measured] if isinstance(measured, str) else measured
     _checks.known("measured", measured, plant.parameters)
     told = {name: parameters[:, [*plant.parameters].index(name)].tolist() for name in measured}
-    gaps = sample("missing", missing, times, len(plant.outputs)) != 0
     # NaN from a model's own equations is no gap in the data: they have left their range.
     may_skip = getattr(plant.measure, "__func__", None) is not Model.measure
     warn_of_settings(controller, {"reference": reference, **(disturbances or {})}, times, batches)
-
+    warn_of_unread(instruments.late, estimator, controller)
     if isinstance(plant, Model):
         warn_of_unused(plant, disturbances or {})
 
-    imperfect = (deviation > 0) | gaps.any(axis=0)
-    recorder = Recorder(plant, planned, batches=batches, sample_time=sample_time, noisy=imperfect)
+    recorder = Recorder(
+        plant, planned, batches=batches, sample_time=sample_time, noisy=instruments.imperfect
+    )
     at = clock(plant)
     batch, step = 1, 0
     try:
         law = controller.start()
         for batch in range(1, batches + 1):
             estimate = None if estimator is None else estimator.start()
-            errors = deviation * random.standard_normal((len(times), len(deviation)))
-            errors[gaps] = np.nan
+            taken = instruments.errors(random)
             state, held = first_state, first_input
             for step in range(len(times)):
                 if step > 0:
@@ -153,8 +169,11 @@ def simulate(
                     _require_finite("the plant's state", state, plant.states)
                 output = plant.measure(state, held, parameters[step], **at(step * sample_time))
                 _require_finite("the plant's output", output, plant.outputs, but_nan=may_skip)
+                taken[step] += output
+                fresh, late = instruments.results(taken, step)
                 seen = Observation(
-                    measurement=output + errors[step],
+                    measurement=fresh,
+                    late=late,
                     previous_input=held.copy(),
                     references=references,
                     step=step,
@@ -171,7 +190,7 @@ def simulate(
                 move = law(seen)
                 seconds = perf_counter() - started
                 held = _input(move.input, plant.inputs)
-                recorder.add(state, output, held, seen, move, seconds)
+                recorder.add(state, output, taken[step], held, seen, move, seconds)
     except RunError as error:
         time = f"{times[step]:g} {plant.units.get('t', '')}".rstrip()
         where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
@@ -198,11 +217,7 @@ def _times(duration: float, sample_time: float, batches: int) -> Array:
         raise SettingsError(
             f"duration asks for {samples * batches:.3g} samples; a run holds {_MOST_ROWS:,}."
         )
-    if not math.isclose(samples, round(samples), rel_tol=1e-9):
-        raise SettingsError(
-            f"duration ({duration:g}) must be a whole number of samples of {sample_time:g}."
-        )
-    return np.arange(round(samples), dtype=np.float64) * sample_time
+    return np.arange(whole_samples("duration", duration, sample_time), dtype=float) * sample_time
 
 
 def _input(value: ArrayLike, names: tuple[str, ...]) -> Array:

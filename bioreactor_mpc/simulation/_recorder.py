@@ -49,6 +49,7 @@ class Recorder:
         self,
         state: Array,
         output: Array,
+        measured: Array,
         held: Array,
         seen: Observation,
         move: Move,
@@ -58,7 +59,7 @@ class Recorder:
         self._states[row] = state
         self._outputs[row] = output
         self._inputs[row] = held
-        self._measured[row] = seen.measurement
+        self._measured[row] = measured
         self._seconds[row] = seconds
         extras, fallback = move.signals, move.fallback
         if seen.estimate is not None:
@@ -94,7 +95,7 @@ class Recorder:
         columns |= self._extras
         return Run(
             signals={name: values[:rows].copy() for name, values in columns.items()},
-            units={name: self._unit(name) for name in columns},
+            units={name: unit_of(name, plant) for name in columns},
             inputs=tuple(plant.inputs),
             outputs=tuple(plant.outputs),
             sample_time=self._sample_time,
@@ -115,7 +116,7 @@ class Recorder:
         columns |= {name: np.array(values, dtype=float) for name, values in plan.signals.items()}
         return Run(
             signals=columns,
-            units={name: self._unit(name) for name in columns},
+            units={name: unit_of(name, plant) for name in columns},
             inputs=tuple(plant.inputs),
             outputs=tuple(plant.outputs),
             sample_time=self._sample_time,
@@ -124,9 +125,9 @@ class Recorder:
             solve_time=np.where(ahead == 0, seconds, 0.0),
         )
 
-    def _unit(self, name: str) -> str:
-        """A signal's own unit, else that of the signal that it stands beside (X for X_hat)."""
-        units = self._plant.units
-        if name == "reference":
-            name = self._plant.outputs[0]
-        return units.get(name, units.get(name.rpartition("_")[0], ""))
+
+def unit_of(name: str, plant: Plant) -> str:
+    """A signal's own unit, else that of the signal that it stands beside (X for X_hat)."""
+    if name == "reference":
+        name = plant.outputs[0]
+    return plant.units.get(name, plant.units.get(name.rpartition("_")[0], ""))

@@ -39,7 +39,8 @@ class Run:
     outputs), ``X_measured`` for an output with noise or gaps, each disturbed parameter, and
     whatever the estimator and the controller recorded. Repeated batches follow one another, and
     the signal ``batch`` counts them from 1. NaN marks a row in which a signal has no sample. If
-    the plant's own output has such a gap, the scores over it are NaN too.
+    the plant's own output has such a gap, the scores over it are NaN too. A sample whose result
+    came late stands in the row at which it was taken, and an estimate is what was believed then.
 
     Attributes
     ----------
