@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,10 +14,11 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Bounds
 from .._errors import RunError, SettingsError, SolverError, warn
-from .._interfaces import Estimate, Observation
+from .._interfaces import Estimate
 from ..models import Substeps, Symbolic, runge_kutta, symbolic
 from ..solvers import Buffered, Point, minimise_in_units, units
-from ._ekf import EKF, corrected, diverged, reading
+from ._ekf import EKF, corrected, diverged, lost_states, recorded
+from ._history import Sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,15 +28,17 @@ class AdaptiveEKF(EKF):
     At each sample the filter is run again over the last `horizon` measurements, with the
     parameters that make its prediction errors least (weighted by the inverse of
     `measurement_covariance`). The states of that run replace the earlier estimates. A run records
-    each state and parameter with the suffix ``_hat``. The other settings are those of `EKF`.
+    each state and parameter with the suffix ``_hat``, and its standard deviation with ``_sd``. That
+    of a state includes what the doubt about the parameters adds. The other settings, and the use
+    of late samples, are those of `EKF`.
 
     Parameters
     ----------
     parameter_bounds : mapping
         ``(lower, upper)`` for each parameter to fit. The fit starts from the model's value.
     horizon : int
-        The number of measurements in the fit. More of them average noise away, and follow a
-        change later.
+        The number of samples in the fit. More of them average noise away, and follow a change
+        later. A parameter that only a rare output shows needs a horizon that spans its samples.
 
     Examples
     --------
@@ -58,14 +64,21 @@ class AdaptiveEKF(EKF):
         _checks.count("horizon", self.horizon)
         self._bounds()
         model = symbolic(self.model)
-        point = model.symbols()
-        slopes = ca.jacobian(ca.vertcat(model.f(*point), model.h(*point)), point[2])
-        for column, name in enumerate(model.parameters):
-            if name in self.parameter_bounds and slopes[:, column].is_zero():
+        x, u, p = model.symbols()
+        rates, outputs = model.f(x, u, p), model.h(x, u, p)
+        shown = outputs  # and the rates of all the states that act on them, however indirectly
+        for _ in model.states:
+            acting = [i for i in range(x.numel()) if ca.depends_on(shown, x[i])]
+            shown = ca.vertcat(outputs, *(rates[i] for i in acting))
+        for i, name in enumerate(model.parameters):
+            if name not in self.parameter_bounds:
+                continue
+            if ca.jacobian(ca.vertcat(rates, outputs), p[i]).is_zero():
                 warn(f"{name} cannot be fitted: it is unused, or sets only a switch.")
+            elif not ca.depends_on(shown, p[i]):
+                warn(f"{name} cannot be fitted: it acts on no output, even through other states.")
 
-    def start(self) -> Callable[[Observation], Estimate]:
-        """A fresh filter."""
+    def _memory(self) -> _Window:
         return _Window(self)
 
     def _bounds(self) -> tuple[Array, Array]:
@@ -83,12 +96,30 @@ class AdaptiveEKF(EKF):
         return lowers, uppers
 
 
+class _Replay(NamedTuple):
+    """The filter's run over the window. The slopes have one row for each fitted parameter."""
+
+    beliefs: list[Array]
+    sensitivity: Array  # the slopes of the last belief
+    J: Array  # the slopes of the weighted errors
+    spread: Array  # the covariance that noise gives to J @ errors
+
+    def covariance(self, doubt: Array) -> Array:
+        """Of the fitted parameters, whose standard deviations without data are `doubt`."""
+        size = np.sqrt(self.spread.diagonal()) + 1e-100
+        curvature = self.J @ self.J.T * doubt / size[:, None]
+        spread = self.spread / size / size[:, None] + 1e-12 * np.eye(len(size))
+        information = curvature.T @ np.linalg.solve(spread, curvature)
+        values, vectors = np.linalg.eigh(information)
+        return (vectors / (1 + np.abs(values))) @ vectors.T * np.outer(doubt, doubt)
+
+
 class _Window:
     """The filter's memory. A *belief* is the estimate, its prior and its covariance in one row."""
 
     def __init__(self, settings: AdaptiveEKF) -> None:
         self._settings, self._model = settings, symbolic(settings.model)
-        self._first, self._P, self._Q, self._R = settings._tuning()
+        self._first, self._P, self._Q, self._R, self._limits = settings._tuning()
         self._names = tuple(settings.parameter_bounds)
         self._bounds = settings._bounds()
         self._theta = np.array([self._model.parameters[name] for name in self._names])
@@ -96,38 +127,54 @@ class _Window:
         self._unit = units(np.where(self._theta, np.abs(self._theta), span))
         self._substeps = Substeps(self._model, settings.sample_time)
         self._known = self._model.nominal  # the parameters at the last sample, fitted ones apart
-        self._data: list[tuple[Array, ...]] = []
+        self._data: list[tuple[Array | float, ...]] = []
         self._beliefs: list[Array] = []  # one more than data: the first is where the fit starts
+        # With no data, two standard deviations either way span a parameter's bounds.
+        size = np.maximum(np.abs(self._theta), self._unit)
+        self._doubt = np.minimum(np.diff(self._bounds, axis=0)[0] / 2, 1e4 * size)
+        self._last: _Replay | None = None
 
-    def __call__(self, seen: Observation) -> Estimate:
-        self._model.require_sizes(seen)
-        if both := set(self._names) & set(seen.parameters):
+    def after(self, sample: Sample) -> _Window:
+        if both := set(self._names) & set(sample.parameters):
             raise SettingsError(f"parameter_bounds names {min(both)}, which is measured.")
-        before = self._known
-        self._known = self._model.values(seen.parameters, seen.step * self._settings.sample_time)
-        y, fallback = reading(seen)
-        sample = (seen.previous_input, y, before, self._known)
+        new = copy(self)
+        new._substeps = copy(self._substeps)
+        new._known = self._model.values(sample.parameters, sample.time)
+        row = (sample.held, sample.reading(), self._known, new._known, sample.duration)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])
-            correct = self._model.built(_filter_step, self._names, self._Q, self._R, 0.0, 0)
-            self._beliefs = [correct(belief, 0.0, *sample, self._theta)[0][0]]
-        else:
-            self._data.append(sample)
-            if len(self._data) > self._settings.horizon:
-                del self._data[0], self._beliefs[0]
-            try:
-                self._fit()
-            except RunError:
-                start = self._beliefs[-1][: len(self._first)]
-                self._model.require_defined(start, seen.previous_input, self._known, slopes=True)
-                raise
-        state = self._beliefs[-1][: len(self._first)].copy()
-        estimates = self._estimates()
-        signals = self._settings._signals(state) | {f"{k}_hat": v for k, v in estimates.items()}
-        return Estimate(state=state, parameters=estimates, signals=signals, fallback=fallback)
+            new._beliefs = [self._step(0)(belief, 0.0, *row, self._theta)[0][0]]
+            return new
+        dropped = len(self._data) == self._settings.horizon
+        new._data, new._beliefs = [*self._data[dropped:], row], self._beliefs[dropped:]
+        try:
+            new._fit()
+        except RunError:
+            start = self._beliefs[-1][: len(self._first)]
+            self._model.require_defined(start, sample.held, new._known, slopes=True)
+            raise
+        if not np.abs(new._beliefs[-1][: len(self._first)]).max() < 1e100:
+            raise diverged(new._lost(new._beliefs))
+        return new
 
-    def _estimates(self) -> dict[str, float]:
-        return dict(zip(self._names, self._theta.tolist(), strict=True))
+    def estimate(self) -> Estimate:
+        size, belief = len(self._first), self._beliefs[-1]
+        of_states, of_parameters = belief[2 * size :: size + 1], self._doubt**2
+        if self._last is not None:
+            covariance, moved = self._last.covariance(self._doubt), self._last.sensitivity[:, :size]
+            of_states = of_states + (moved * (covariance @ moved)).sum(axis=0)
+            of_parameters = covariance.diagonal()
+        signals = recorded(
+            (*self._model.states, *self._names),
+            np.concatenate([belief[:size], self._theta]),
+            np.concatenate([of_states, of_parameters]),
+        )
+        parameters = dict(zip(self._names, self._theta.tolist(), strict=True))
+        return Estimate(state=belief[:size].copy(), parameters=parameters, signals=signals)
+
+    def _step(self, substeps: int) -> Buffered:
+        settings = (self._names, self._Q, self._R, self._limits, self._settings.sample_time)
+        return self._model.built(_filter_step, *settings, substeps)
 
     def _fit(self) -> None:
         self._substeps.settle(*self._path(self._beliefs))
@@ -136,16 +183,38 @@ class _Window:
                 self._replay, self._theta, *self._bounds, self._unit, iterations=200
             )
             if best is None:
-                if not np.isfinite(self._replay(self._theta).cost):
-                    raise diverged()
-                raise SolverError(
-                    f"the fit of {', '.join(self._names)} did not converge.",
-                    "Lengthen the estimator's horizon, narrow parameter_bounds or fit fewer.",
-                )
+                raise self._failure()
             self._theta = best.z
-            if not self._substeps.rejects(*self._path(best.extra)):
-                self._beliefs = best.extra
+            if not self._substeps.rejects(*self._path(best.extra.beliefs)):
+                self._beliefs, self._last = best.extra.beliefs, best.extra
                 return
+
+    def _failure(self) -> RunError:
+        """Why the fit has no answer."""
+        with np.errstate(all="ignore"):
+            point = self._replay(self._theta)
+        lost = self._lost(point.extra.beliefs)
+        if lost or not np.isfinite(point.cost + point.gradient.sum()):
+            return diverged(lost)
+        # A parameter is hidden if the data do not halve a doubt as large as the parameter itself.
+        doubt = np.minimum(self._doubt, np.where(self._theta, np.abs(self._theta), self._unit))
+        hidden = point.extra.covariance(doubt).diagonal() > (doubt / 2) ** 2
+        if names := [*compress(self._names, hidden)]:
+            return SolverError(
+                f"over the last {len(self._data)} sample(s) the outputs do not show "
+                f"{' and '.join(names)}{', or cannot tell them apart' * (len(names) > 1)}.",
+                "Measure another output, move the inputs, lengthen the estimator's horizon, "
+                "narrow parameter_bounds or fit fewer.",
+            )
+        return SolverError(
+            f"the fit of {', '.join(self._names)} did not converge.",
+            "Lengthen the estimator's horizon, narrow parameter_bounds or fit fewer.",
+        )
+
+    def _lost(self, beliefs: list[Array]) -> list[str]:
+        size = len(self._first)
+        variances = np.array(beliefs)[:, 2 * size :: size + 1]
+        return lost_states(self._model.states, variances, self._P + self._Q)
 
     def _path(self, beliefs: list[Array]) -> tuple[Array, Array, Array]:
         # A window that is still filling is padded, so that one compiled check serves throughout.
@@ -158,20 +227,21 @@ class _Window:
 
     def _replay(self, theta: Array) -> Point:
         """Eq. 13's cost, and its derivatives through the whole filter, gain included."""
-        settings = (self._names, self._Q, self._R, self._settings.sample_time)
-        step = self._model.built(_filter_step, *settings, self._substeps.count)
-        beliefs, errors, slopes = self._beliefs[:1], [], []
-        sensitivity: Array | float = 0.0
-        for sample in self._data:
-            belief, sensitivity, error, slope = step(beliefs[-1], sensitivity, *sample, theta)
+        step = self._step(self._substeps.count)
+        beliefs, errors, slopes, spreads = self._beliefs[:1], [], [], []
+        sensitivity = np.zeros((len(theta), len(beliefs[0])))
+        for row in self._data:
+            belief, sensitivity, error, slope, spread = step(beliefs[-1], sensitivity, *row, theta)
             beliefs.append(belief[0])
             errors.append(error[0])
             slopes.append(slope)
+            spreads.append(spread)
         residual, J = np.concatenate(errors), np.concatenate(slopes, axis=1)
         hessian = 2 * J @ J.T
         # A parameter on which the data are silent stays where it is.
         hessian += np.diag(1e-8 / (np.abs(theta) + 1e-6 * self._unit) ** 2)
-        point = Point(theta, float(residual @ residual), 2 * J @ residual, hessian, extra=beliefs)
+        point = Point(theta, float(residual @ residual), 2 * J @ residual, hessian)
+        point.extra = _Replay(beliefs, sensitivity, J, np.sum(spreads, axis=0))
         point.exact = lambda _: self._curvature(point)
         return point
 
@@ -184,13 +254,19 @@ class _Window:
 
 
 def _filter_step(
-    model: Symbolic, names: tuple[str, ...], Q: Array, R: Array, duration: float, substeps: int
+    model: Symbolic,
+    names: tuple[str, ...],
+    Q: Array,
+    R: Array,
+    bounds: Array,
+    sample_time: float,
+    substeps: int,
 ) -> Buffered:
     """One prediction and correction with its derivatives; with no substeps, a correction alone."""
     x, u, before = model.symbols()
     size = x.numel()
     theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", 2 * len(R))
-    now = ca.SX.sym("now", before.numel())
+    now, duration = ca.SX.sym("now", before.numel()), ca.SX.sym("duration")
     fitted = [[*model.parameters].index(name) for name in names]
     p, p_now = ca.SX(before), ca.SX(now)
     p[fitted] = p_now[fitted] = theta
@@ -199,14 +275,17 @@ def _filter_step(
     if substeps:
         A = ca.substitute(ca.jacobian(model.f(x, u, p), x), x, belief[size : 2 * size])
         Phi = _exponential(A * duration, substeps.bit_length() + 1)
-        prior, P = runge_kutta(model, prior, u, p, duration, substeps)[0], Phi @ P @ Phi.T + Q
-    state, P, weighted = corrected(model, prior, P, u, p_now, y, R)
+        prior = runge_kutta(model, prior, u, p, duration, substeps)[0]
+        P = Phi @ P @ Phi.T + ca.DM(Q) * (duration / sample_time)
+    state, P, weighted, spread = corrected(model, prior, P, u, p_now, y, R, bounds)
     after = ca.vertcat(state, prior, ca.vec(P))
     sensitivity = ca.SX.sym("sensitivity", belief.numel(), len(names))
     seeds = ca.vertcat(sensitivity, ca.SX.eye(len(names)))
     slopes = [ca.jtimes(value, ca.vertcat(belief, theta), seeds) for value in (after, weighted)]
-    outputs = [after, slopes[0], weighted, slopes[1]]
-    return Buffered([belief, sensitivity, u, y, before, now, theta], outputs, matrices=True)
+    outputs = [after, slopes[0], weighted, slopes[1], slopes[1].T @ spread @ slopes[1]]
+    return Buffered(
+        [belief, sensitivity, u, y, before, now, duration, theta], outputs, matrices=True
+    )
 
 
 def _exponential(matrix: ca.SX, squarings: int) -> ca.SX:

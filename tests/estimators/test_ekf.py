@@ -1,11 +1,22 @@
 import pickle
+import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
-from bioreactor_mpc import DivergenceError, Observation, SettingsError, simulate, steps
+from bioreactor_mpc import (
+    DivergenceError,
+    Observation,
+    SettingsError,
+    SettingsWarning,
+    SolverError,
+    simulate,
+    steps,
+)
 from bioreactor_mpc.controllers import OpenLoop
 from bioreactor_mpc.estimators import EKF, AdaptiveEKF
 from bioreactor_mpc.models import Model, fermenter
@@ -102,6 +113,7 @@ def test_a_parameter_that_the_data_cannot_see_stays_where_it_is():
     blind = AdaptiveEKF(PLANT, **TUNING | {"initial_state": empty}, parameter_bounds=YIELD)
     result = run(blind, duration=2, initial_state=empty, disturbances={"cell_yield": 0.8})
     assert result["cell_yield_hat"] == pytest.approx(0.4)
+    assert result["cell_yield_sd"] == pytest.approx(0.45)  # half the width of its bounds
 
 
 def test_a_stiff_model_is_fitted():
@@ -132,15 +144,65 @@ def test_a_stiff_model_is_fitted():
     assert result["k_hat"][-1] == pytest.approx(2, rel=1e-3)
 
 
-def test_a_hidden_unstable_state_ends_in_a_named_error():
+UNIT = {
+    "sample_time": 1,
+    "initial_state": 1,
+    "process_covariance": 0.01,
+    "measurement_covariance": 0.01,
+}
+
+
+def at_rest(estimator, **options):
+    start = {"duration": 100, "initial_state": 1, "initial_input": 1, "noise": 0.1}
+    return simulate(estimator.model, OpenLoop(1, sample_time=1), estimator, **start | options)
+
+
+@pytest.mark.parametrize("kind", [EKF, partial(AdaptiveEKF, parameter_bounds={"k": (0.1, 5)})])
+def test_a_hidden_unstable_state_ends_in_an_error_that_names_it(kind):
     model = Model(
-        lambda a, b: {"a": -a, "b": 20 * b}, states=["a", "b"], inputs=["u"], outputs=["a"]
+        lambda a, b, u, k: {"a": u - k * a, "b": 5 * (b - a)},
+        states=["a", "b"],
+        inputs=["u"],
+        outputs=["a"],
+        parameters={"k": 1},
     )
-    ekf = EKF(model, sample_time=1, initial_state=0, process_covariance=1, measurement_covariance=1)
-    with pytest.raises(DivergenceError, match="filter has diverged"):
-        simulate(
-            model, OpenLoop(0, sample_time=1), ekf, duration=50, initial_state=0, initial_input=0
-        )
+    with pytest.raises(DivergenceError, match="filter has diverged: the outputs do not show b,"):
+        at_rest(kind(model, **UNIT))
+
+
+def test_parameters_that_the_outputs_cannot_tell_apart_are_named():
+    model = Model(
+        lambda a, u, k, c: {"a": c * u - k * a},
+        states=["a"],
+        inputs=["u"],
+        parameters={"k": 1, "c": 1},
+    )
+    free = AdaptiveEKF(model, **UNIT, parameter_bounds=dict.fromkeys("kc", (None, None)))
+    with pytest.raises(SolverError, match="do not show k and c, or cannot tell them apart"):
+        at_rest(free)
+
+
+def test_a_fit_that_fails_on_telling_data_does_not_blame_the_outputs(monkeypatch):
+    failing = "bioreactor_mpc.estimators._adaptive_ekf.minimise_in_units"
+    monkeypatch.setattr(failing, lambda *_, **__: None)
+    with pytest.raises(SolverError, match="fit of cell_yield did not converge"):
+        run(AdaptiveEKF(PLANT, **TUNING, parameter_bounds=YIELD))
+
+
+def test_a_parameter_that_reaches_no_output_is_reported():
+    chain = Model(
+        lambda a, b, c, k: {"a": -k * a, "b": a - b, "c": b - c},
+        states=["a", "b", "c"],
+        inputs=["u"],
+        parameters={"k": 1},
+        outputs=["c"],
+    )
+    fit = UNIT | {"parameter_bounds": {"k": (0.1, 5)}}
+    with warnings.catch_warnings(action="error"):
+        AdaptiveEKF(chain, **fit)
+    cut = replace(chain, equations=lambda a, b, c, k: {"a": -k * a, "b": -b, "c": b - c})
+    with pytest.warns(SettingsWarning, match="k cannot be fitted: it acts on no output"):
+        AdaptiveEKF(cut, **fit)
 
 
 def test_it_pickles_and_starts_afresh():
@@ -157,6 +219,8 @@ def test_it_pickles_and_starts_afresh():
         ({"initial_state": [1, 2]}, "initial_state"),
         ({"measurement_covariance": 0}, "measurement_covariance must be positive definite"),
         ({"process_covariance": -1}, "process_covariance"),
+        ({"state_bounds": (0, [10, 10, 10])}, "initial_state puts P outside state_bounds"),
+        ({"state_bounds": (1, 0)}, "state_bounds is crossed"),
         ({"horizon": 0}, "horizon"),
         ({"parameter_bounds": {}}, "at least one"),
         ({"parameter_bounds": {"speed": (0, 1)}}, "'speed', which is unknown"),
