@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..display import Curve, Panel, draw
 from ..lab_files import split_unit
-from ..models import TitrationCurve
+from ..models import Model, TitrationCurve
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_POINTS = 6000
+_RUN_COLOURS = ("blue", "vermilion", "green", "purple", "orange", "sky", "black")
 
 
 def plot_step_test(
@@ -58,6 +60,28 @@ def plot_titration(rows: pd.DataFrame, curve: TitrationCurve, volume_unit: str) 
             Panel(errors, xlabel=xlabel, ylabel="residual (pH)"),
         ]
     )
+
+
+def plot_runs(data: pd.DataFrame, paths: Mapping[str, pd.DataFrame], model: Model) -> Figure:
+    """A panel for each measured output and each input that moves, with a colour for each run."""
+    xlabel, panels = _label("time", model.units.get("t", "")), []
+    palette = dict(zip(paths, cycle(_RUN_COLOURS)))
+    moving = [name for name in model.inputs if any(p[name].nunique() > 1 for p in paths.values())]
+    for name in (*data["output"].unique(), *moving):
+        curves = []
+        for run, path in paths.items():
+            rows = _thinned(data[(data["run"] == run) & (data["output"] == name)], "measured")
+            line, colour, alone = _thinned(path, name), palette[run], len(paths) == 1
+            if len(rows):
+                label, shade = ("measured", "grey") if alone else ("", colour)
+                curves.append(
+                    Curve(rows["t"], rows["measured"], label=label, style="points", colour=shade)
+                )
+            label = run if not alone else "model" * (name not in moving)
+            style: Any = "stairs" if name in moving else "line"
+            curves.append(Curve(line["t"], line[name], label=label, style=style, colour=colour))
+        panels.append(Panel(curves, xlabel=xlabel, ylabel=_label(name, model.units.get(name, ""))))
+    return draw(panels)
 
 
 def _label(name: str, unit: str) -> str:

@@ -79,13 +79,13 @@ def to_seconds(
     date_order: str | None,
     clock: str | None,
     missing: Collection[str],
-) -> Array:
-    """Seconds from the first stamp; NaN where there is none."""
+) -> tuple[Array, float]:
+    """Seconds from the first stamp, NaN where there is none; and that stamp in seconds."""
     absent = NO_VALUE | {word.casefold() for word in missing}
     dates = {"": 0}
     parts = [_split(column, start, block, absent, dates) for start, block in column.pieces()]
     codes, seconds, paired, zoned = (np.concatenate(part) for part in zip(*parts, strict=True))
-    present = ~np.isnan(seconds)
+    present, days = ~np.isnan(seconds), [0.0]
     for flags, what in ((codes > 0, "date"), (zoned, "time zone")):
         _require_alike(column, flags, present, what)
     if len(dates) > 1:
@@ -100,7 +100,8 @@ def to_seconds(
             whole = np.floor(seconds / 60)
             seconds, period = whole + (seconds - 60 * whole), 3600.0
         seconds[present] = _unwrapped(seconds[present], period, notes)
-    return np.round(seconds - seconds[present][0], 6)
+    first = seconds[present][0]
+    return np.round(seconds - first, 6), days[0] * _DAY + first
 
 
 def without_summer_time(

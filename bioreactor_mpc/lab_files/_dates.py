@@ -35,12 +35,14 @@ def with_dates(dates: Column, times: Column) -> Column:
     return stamps
 
 
-def to_seconds_by_both(named: Column, other: Column, notes: list[str], **options: Any) -> Array:
+def to_seconds_by_both(
+    named: Column, other: Column, notes: list[str], **options: Any
+) -> tuple[Array, float]:
     """Seconds by both columns, unless the named one is the better clock alone."""
     dates, times = (other, named) if kind_of(named.cell(0)) == "clock" else (named, other)
     stamps = with_dates(dates, times)
 
-    def attempt(column: Column, remarks: list[str], **changes: Any) -> Array | None:
+    def attempt(column: Column, remarks: list[str], **changes: Any) -> tuple[Array, float] | None:
         try:
             return to_seconds(column, remarks, **options | changes)
         except DataError:
@@ -53,13 +55,13 @@ def to_seconds_by_both(named: Column, other: Column, notes: list[str], **options
     remarks = [f"Joined {dates.name!r} to {times.name!r}, as date_column (--date-column) does."]
     both = None if doubtful else attempt(stamps, remarks)
     alone = attempt(named, [])
-    if both is not None and (alone is None or not _suffices(alone, both, bool(elapsed))):
+    if both is not None and (alone is None or not _suffices(alone[0], both[0], bool(elapsed))):
         notes += remarks
         return both
     if both is None and not doubtful and not elapsed:
         readings = [attempt(stamps, [], date_order=order) for order in DATE_ORDERS]
         valid = [reading for reading in readings if reading is not None]
-        if valid and (alone is None or not any(_suffices(alone, r, False) for r in valid)):
+        if valid and (alone is None or not any(_suffices(alone[0], r[0], False) for r in valid)):
             return to_seconds(stamps, notes, **options)  # It asks for the order of the dates.
     return to_seconds(named, notes, **options)
 

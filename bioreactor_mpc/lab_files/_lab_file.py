@@ -17,13 +17,15 @@ from .._errors import DataError, SettingsError
 from ._cells import Column, Style, marks_in, tidy, to_numbers
 from ._clock import CLOCKS, DATE_ORDERS, holds_stamps, to_seconds, without_summer_time
 from ._dates import other_half, to_seconds_by_both, with_dates
-from ._layout import SKIP, Layout, find_layout, locate, split_unit
-from ._reactors import require_one_reactor
+from ._layout import SKIP, Layout, find_layout, locate, matches, split_unit
+from ._reactors import names_replicates, require_one_reactor
 from ._sources import MOST_LINES, SEPARATORS, as_text, open_sources
 from ._table import SECTION, collect, count_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_EPOCH = 719_163 * 86_400.0  # 1970, on the count of days that clock stamps use
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,24 @@ class LabFile:
             If anything is wrong or ambiguous, or if the rows in time are of several reactors.
             The message gives the line or the column, and the remedy.
         """
-        return self._read(columns, time, None)
+        return self._read(columns, time, None, False)
 
-    def _read(self, columns: Sequence[str], time: str | None, along: str | None) -> pd.DataFrame:
+    @contextmanager
+    def _opened(self, wanted: Sequence[str]) -> Iterator[Layout]:
+        opened = open_sources(
+            Path(self.path).expanduser(),
+            encoding=self.encoding,
+            separator=self.separator,
+            sheet=self.sheet,
+            skip=self.skip,
+        )
+        with naming(self), opened as sources:
+            chosen = [name for name in self.where or {} if name != SECTION]
+            yield find_layout(sources, [*wanted, *chosen], self.skip)
+
+    def _read(
+        self, columns: Sequence[str], time: str | None, along: str | None, samples: bool
+    ) -> pd.DataFrame:
         clock = time if self.sample_time is None else None  # the time column to read
         wanted, notes = _wanted(columns, clock), list[str]()
         if self.sample_time is not None:
@@ -155,16 +172,7 @@ class LabFile:
             notes.append(f"Took the rows to be {self.sample_time:g} apart, and read no time.")
         dated = [self.date_column] if clock is not None and self.date_column else []
         where = {name: str(value) for name, value in (self.where or {}).items()}
-        opened = open_sources(
-            Path(self.path).expanduser(),
-            encoding=self.encoding,
-            separator=self.separator,
-            sheet=self.sheet,
-            skip=self.skip,
-        )
-        with naming(self), opened as sources:
-            chosen = [name for name in where if name != SECTION]
-            layout = find_layout(sources, wanted + dated + chosen, self.skip)
+        with self._opened(wanted + dated) as layout:
             positions = locate(wanted + dated, layout.names, layout.units)
             if clock is not None and not dated and layout.data:
                 positions += other_half(layout.data[0], positions)
@@ -176,47 +184,87 @@ class LabFile:
                     cells[0], half = with_dates(half, cells[0]), None
                 seen = frozenset(marks_in(cell for row in layout.data for cell in row))
                 style = Style(self.decimal, seen, layout.source.separator, self.missing)
-                values, units, lines = {}, {}, cells[0].lines
+                values, units, origins, lines = {}, {}, {}, cells[0].lines
                 if self.sample_time is not None:
                     values[made], units[made] = self.sample_time * np.arange(1.0 * len(lines)), ""
                 for name, position, column in zip(wanted, positions, cells, strict=False):
-                    values[name], unit = self._convert(column, name == clock, half, style, notes)
+                    read = self._convert(column, name == clock, half, style, notes)
+                    values[name], unit, origins[name] = read
                     units[name] = unit or layout.units[position]
                     column.blocks.clear()
                 labels = ((column.name, column.cells()) for column in others)
-                return _table(values, units, labels, lines, "line", time, along, notes)
+                table = _table(values, units, labels, lines, "line", time, along, notes, samples)
+                return _with_origin(table, origins.get(time or ""), samples)
 
     def _convert(
         self, column: Column, is_time: bool, half: Column | None, style: Style, notes: list[str]
-    ) -> tuple[Array, str]:
-        """`half` has the dates for a column of times of day, or the other way round."""
+    ) -> tuple[Array, str, float | None]:
+        """The numbers, their unit, and for clock stamps the first one.
+
+        `half` has the dates for a column of times of day, or the other way round.
+        """
         if not (is_time and holds_stamps(column)):
-            return to_numbers(column, style, notes)
+            return *to_numbers(column, style, notes), None
         options: Any = {"date_order": self.date_order, "clock": self.clock, "missing": self.missing}
         if half is not None:
-            return to_seconds_by_both(column, half, notes, **options), "s"
-        return to_seconds(column, notes, **options), "s"
+            seconds, origin = to_seconds_by_both(column, half, notes, **options)
+        else:
+            seconds, origin = to_seconds(column, notes, **options)
+        return seconds, "s", origin
 
 
 Data: TypeAlias = "str | os.PathLike[str] | LabFile | pd.DataFrame"
 
 
 def read_any(
-    data: Data, *columns: str, time: str | None = None, along: str | None = None
+    data: Data,
+    *columns: str,
+    time: str | None = None,
+    along: str | None = None,
+    samples: bool = False,
 ) -> pd.DataFrame:
     """What `LabFile.read` returns, from a path, a `LabFile` or a DataFrame.
 
     Where there is no time, `along` names the column against which the rest must be one curve.
+    With `samples`, the rows may be in any order, replicates are welcome, a column may be empty,
+    and for clock stamps ``attrs["origin"]`` has the stamp of time 0, in seconds.
     """
     import pandas as pd
 
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data, _wanted(columns, time), time, along)
+        return _from_frame(data, _wanted(columns, time), time, along, samples)
+    return _file(data)._read(columns, time, along, samples)
+
+
+def find_columns(data: Data, wanted: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Those of the `wanted` names that mean a column of the table, and all of its columns.
+
+    Where ``t`` and ``T`` would mean the same column, the one that is spelt like it has it.
+    """
+    import pandas as pd
+
+    if isinstance(data, pd.DataFrame):
+        names, units = _frame_columns(data)[0], list[str]()
+    else:
+        with _file(data)._opened(wanted) as layout:
+            names, units = layout.names, layout.units
+    places = {name: matches(name, names, units) for name in wanted}
+    spelt = {
+        at: name
+        for name in wanted
+        for at in places[name]
+        if name in (names[at], split_unit(names[at])[0])
+    }
+    held = [name for name in wanted if any(spelt.get(at, name) == name for at in places[name])]
+    return held, [name for name in names if name]
+
+
+def _file(data: Data) -> LabFile:
     if not isinstance(data, str | os.PathLike | LabFile):
         raise SettingsError(
             f"data must be a path, a LabFile or a DataFrame, not a {type(data).__name__}."
         )
-    return (data if isinstance(data, LabFile) else LabFile(data))._read(columns, time, along)
+    return data if isinstance(data, LabFile) else LabFile(data)
 
 
 @contextmanager
@@ -260,9 +308,8 @@ def _describe(layout: Layout) -> list[str]:
     return notes
 
 
-def _from_frame(
-    frame: pd.DataFrame, wanted: list[str], time: str | None, along: str | None
-) -> pd.DataFrame:
+def _frame_columns(frame: pd.DataFrame) -> tuple[list[str], list[pd.Series]]:
+    """The names and the values of the columns, and then of the index."""
     if not 0 < len(frame) <= MOST_LINES:
         raise DataError(f"the DataFrame must have 1 to {MOST_LINES:,} rows, not {len(frame):,}.")
     series = [frame.iloc[:, position] for position in range(frame.shape[1])]
@@ -273,11 +320,19 @@ def _from_frame(
                 [*series, frame.index.get_level_values(level).to_series()],
                 [*names, index],
             )
+    return names, series
+
+
+def _from_frame(
+    frame: pd.DataFrame, wanted: list[str], time: str | None, along: str | None, samples: bool
+) -> pd.DataFrame:
+    names, series = _frame_columns(frame)
     # A table from LabFile.read keeps its line numbers; any other counts its rows from 0.
     place = "line" if frame.index.name == "line" and frame.index.dtype.kind == "i" else "row"
     lines = frame.index.to_numpy() if place == "line" else np.arange(len(frame))
     notes = [*frame.attrs.get("notes", ())] if place == "line" else []
     values, units, positions = {}, {}, locate(wanted, names)
+    origins: dict[str, float | None] = {}
 
     def texts(position: int) -> Column:
         column = Column(names[position], lines, place)
@@ -289,7 +344,9 @@ def _from_frame(
         if data.dtype.kind in "mM" and name == time and data.notna().any():
             first = data.dropna().iloc[0]
             values[name], unit = (data - first).dt.total_seconds().to_numpy(float), "s"
-            if data.dtype.kind == "M" and first.tzinfo is None:
+            dated = data.dtype.kind == "M"
+            origins[name] = first.timestamp() + _EPOCH if dated else first.total_seconds()
+            if dated and first.tzinfo is None:
                 origin, column = first.to_pydatetime(warn=False), Column(name, lines, place)
                 values[name] = without_summer_time(values[name], [origin], column, notes)
         elif data.dtype.kind in "biuf":
@@ -299,7 +356,7 @@ def _from_frame(
         else:
             is_time, row = name == time, [str(other.iloc[0]) for other in series]
             half = next(map(texts, other_half(row, positions)), None) if is_time else None
-            values[name], unit = LabFile("")._convert(
+            values[name], unit, origins[name] = LabFile("")._convert(
                 texts(position), is_time, half, Style(), notes
             )
         known = frame.attrs.get("units", {}).get(names[position], "")
@@ -309,7 +366,14 @@ def _from_frame(
         for at, other in enumerate(series)
         if at not in positions
     )
-    return _table(values, units, labels, lines, place, time, along, notes)
+    table = _table(values, units, labels, lines, place, time, along, notes, samples)
+    return _with_origin(table, origins.get(time or ""), samples)
+
+
+def _with_origin(table: pd.DataFrame, origin: float | None, samples: bool) -> pd.DataFrame:
+    if samples and origin is not None:
+        table.attrs["origin"] = origin
+    return table
 
 
 def _table(
@@ -321,13 +385,14 @@ def _table(
     time: str | None,
     along: str | None,
     notes: list[str],
+    samples: bool,
 ) -> pd.DataFrame:
     """The rows that are of use, in the order of time."""
     import pandas as pd
 
     table = pd.DataFrame(values, index=pd.Index(lines, name=place))
     for name in values:
-        if table[name].isna().all():
+        if table[name].isna().all() and (name == time or not samples):
             raise DataError(f"column {name!r} has no values.")
     others = [name for name in values if name != time]
     empty = table[others].isna().all(axis=1).to_numpy()
@@ -336,15 +401,20 @@ def _table(
         if rows.any():
             notes.append(f"Skipped {count_of(lines[rows], what, place)}.")
     table = table[~empty & ~untimed]
-    if table.empty:
+    if table.empty and not samples:
         raise DataError("no row holds both a time and a value.")
+    if samples:
+        labels = (label for label in labels if not names_replicates(label[0]))
     for name in others:
-        if len(gaps := table.index[table[name].isna()]):
+        if len(gaps := table.index[table[name].isna()]) and not samples:
             notes.append(f"Found {count_of(gaps, f'with no {name}', place)}.")
     if key := along or time:
         signals = {name: values[name] for name in others if name != key}
         require_one_reactor(values[key], signals, labels, timed=key == time)
-    if time is not None:
+    if samples and not table[time].is_monotonic_increasing:
+        notes.append("The rows were not in the order of time, and were sorted as one run.")
+        table = table.sort_values(time, kind="stable")
+    elif time is not None:
         table = _forwards(table, time, units[time], notes)
     table.attrs = {"notes": tuple(notes), "units": units}
     return table

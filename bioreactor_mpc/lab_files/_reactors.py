@@ -70,6 +70,11 @@ def _names_vessels(name: str) -> bool:
     return bool(_VESSEL.fullmatch(re.sub(r"[\W_]", "", name.casefold())))
 
 
+def names_replicates(name: str) -> bool:
+    """Whether a column of this name counts the repeats of one sample."""
+    return bool(re.match(r"(?i)(tech\w*\W*)?(rep(licat|eat|etition|\b|_)|[a-z]{2,3}plicat)", name))
+
+
 def _signs(groups: np.ndarray, along: Array, columns: Array, named: bool, timed: bool) -> int:
     """How many signs say that the groups are series of their own; 0 if too few do."""
     sizes = np.bincount(groups)

@@ -33,7 +33,7 @@ class Model:
         It may also take the time ``t``, counted from the start of the run or batch; the methods
         below then evaluate it at their `time`.
     states, inputs : sequence of str
-        The names of the states and of the manipulated inputs.
+        The names of the states and of the manipulated inputs. A plain batch has no inputs.
     outputs : sequence of str, optional
         The names of what is measured; all the states by default.
     parameters : mapping of str to float
@@ -56,7 +56,7 @@ class Model:
     equations: _Equations = field(repr=False)
     _: KW_ONLY
     states: tuple[str, ...]
-    inputs: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -68,7 +68,7 @@ class Model:
             raise SettingsError(f"parameters must map names to values, not {self.parameters!r}.")
         cleaned = {
             "states": states,
-            "inputs": checked_names("inputs", self.inputs),
+            "inputs": checked_names("inputs", self.inputs) if self.inputs else (),
             "outputs": checked_names("outputs", self.outputs or states),
             "parameters": {k: _checks.finite(k, v) for k, v in self.parameters.items()},
             "units": dict(self.units),

@@ -162,10 +162,11 @@ class Symbolic:
 
     @cached_property
     def unused(self) -> set[str]:
-        """The parameters on which neither a rate nor an output depends."""
+        """The parameters and inputs on which neither a rate nor an output depends."""
         x, u, p = self.symbols()
         used = {symbol.name() for symbol in ca.symvar(ca.vertcat(self.f(x, u, p), self.h(x, u, p)))}
-        return {name for i, name in enumerate(self.parameters) if p[i].name() not in used}
+        named = self._named(x, u, p)
+        return {name for name in (*self.inputs, *self.parameters) if named[name].name() not in used}
 
     @cached_property
     def switching(self) -> list[str]:
