@@ -3,6 +3,7 @@
 from ._draw import draw
 from ._exercises import expect, self_check
 from ._explore import explore
+from ._game import play
 from ._markup import Markup as Markup
 from ._panels import Curve, Panel, panels, shades
 from ._published import as_published
@@ -25,6 +26,7 @@ __all__ = [
     "explore",
     "figure",
     "panels",
+    "play",
     "save",
     "say",
     "self_check",

@@ -1,4 +1,4 @@
-"""The outputs of `show` and `explore` as figures with a caption and alt text."""
+"""The outputs of `show`, `explore`, `watch` and `play` as figures with a caption and alt text."""
 
 from __future__ import annotations
 
@@ -22,22 +22,34 @@ def directive(env: BuildEnvironment, output: NotebookNode, caption: str) -> str:
     return f"```{{output-figure}} {len(kept) - 1}\n```"
 
 
+def is_picture(output: NotebookNode) -> bool:
+    return METADATA in output.get("metadata", {}) and "image/png" in output.data
+
+
+def image(document: nodes.document, output: NotebookNode) -> nodes.image:
+    (node,) = document["nb_renderer"].render_image(MimeData("image/png", output.data["image/png"]))
+    node["alt"] = output.metadata["image/png"]["alt"]
+    node["classes"].append("no-scaled-link")
+    return node
+
+
 class _OutputFigure(SphinxDirective):
     required_arguments = 1
 
     def run(self) -> list[nodes.Node]:
         output, caption = self.env.temp_data["book_figures"][int(self.arguments[0])]
         picture = output.metadata["image/png"]
-        renderer = self.state.document["nb_renderer"]
-        (image,) = renderer.render_image(MimeData("image/png", output.data["image/png"]))
-        image["alt"] = picture["alt"]
-        image["classes"].append("no-scaled-link")
-        figure = nodes.figure("", image, classes=["output-figure"])
+        figure = nodes.figure("", image(self.state.document, output), classes=["output-figure"])
         words, messages = self.state.inline_text(" ".join(caption.split()), self.lineno)
         if data := output.metadata[METADATA].get("explorer"):
             figure["classes"].append("with-explorer")
             figure += nodes.raw("", explorers.html(data, picture["alt"]), format="html")
             words.append(nodes.inline("", explorers.still_note(data), classes=["still-note"]))
+        elif game := output.data.get("text/html"):
+            figure += nodes.raw("", game, format="html")
+            words.append(
+                nodes.inline("", " (A still of a game on the site.)", classes=["still-note"])
+            )
         figure += nodes.caption("", "", *words)
         return [figure, *messages]
 

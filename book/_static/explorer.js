@@ -8,7 +8,7 @@
     line: { line_width: 2.2, line_dash: [] },
     stairs: { line_width: 2, line_dash: [] },
     dashed: { line_width: 1.6, line_dash: [7, 4] },
-    dotted: { line_width: 2.2, line_dash: [2, 4] },
+    dotted: { line_width: 2.8, line_dash: [3, 3] },
   };
 
   function element(parent, tag, className) {
