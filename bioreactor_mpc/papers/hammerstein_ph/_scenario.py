@@ -118,7 +118,7 @@ class Scenario(Parameters):
         "calibrated",
         "standard deviation of the probe; none, as the errors are said to vanish",
         non_negative,
-        plausible=OneOf((0.0, 0.005), "only the summing-up mentions noise: none, or a little"),
+        plausible=Between(0.0, 0.01, "noise is mentioned, yet the errors are said to vanish"),
     )
     trial_noise: float = parameter(
         0.01,
