@@ -98,6 +98,11 @@ class PlanBounds:
         ceilings[0] = np.fmax(ceilings[0], now)
         return ceilings
 
+    def overshoot(self, excess: Array) -> float:
+        """Excesses, one row a sample, as one number by which to rank plans. Near ties are ties."""
+        shares = excess / np.where(self.ceilings, np.abs(self.ceilings), 1.0)
+        return float(np.ceil(1e3 * shares.sum()))
+
     def of_elements(self, within: Array, count: int, scales: Scales) -> Array:
         """Lower above upper, one row an element, with `count` of them and `within` a sample."""
         n, m, limits = len(scales.state.size), len(scales.input.size), len(self.ceilings)

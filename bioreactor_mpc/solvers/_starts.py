@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._checks import Array
 from .._errors import RunError
 from ._transcription import HorizonPlanner, Request, Solution
+
+_STRENGTHS = (1.0, 0.3, 0.1, 0.03, 0.003)  # as shares of an input's range
 
 
 def best_of_starts(
@@ -21,32 +24,42 @@ def best_of_starts(
     Plans are compared only once each agrees with the integrator, since a coarse mesh flatters
     some of them. The winner is then refined until it holds without feedback.
     """
-    found: list[tuple[HorizonPlanner, Solution]] = []
-    for inputs in _spread(new_planner().bounds.inputs, request.previous_input, len(request.data)):
+    scout, found = new_planner(), []
+
+    def search(inputs: Array) -> None:
         planner = new_planner()
         with suppress(RunError):
             found.append((planner, planner.plan(replace(request, first_inputs=inputs))))
+
+    def winner() -> tuple[HorizonPlanner, Solution]:
+        return min(found, key=lambda pair: (scout.bounds.overshoot(pair[1].excess), pair[1].cost))
+
+    for guesses in _spread(scout.bounds.inputs, request.previous_input, len(request.data)):
+        search(min(guesses, key=partial(scout.try_out, request)))
     if all(plan.excess.any() for _, plan in found):
         # Before the bounds are blamed, the slower and surer methods have their turn.
-        planner = new_planner()
         with suppress(RunError) if found else nullcontext():
-            found.append((planner, planner.plan(request)))
-    planner, _ = min(found, key=lambda pair: (pair[0].overshoot(pair[1]), pair[1].cost))
+            found.append((planner := new_planner(), planner.plan(request)))
+    # Neighbouring minima often differ only in the sample at which an input switches.
+    inputs = winner()[1].inputs
+    for shift in (-1, 1):
+        search(inputs.take(np.arange(len(inputs)) + shift, axis=0, mode="clip"))
+    planner = winner()[0]
     return planner, planner.plan(replace(request, open_loop=True))
 
 
-def _spread(bounds: Array, previous: Array, samples: int) -> Iterator[Array]:
-    """Inputs, one row a sample, that are steady, rising, falling and random across their range."""
-    # An open side is taken to lie as far off as the input is large.
+def _spread(bounds: Array, previous: Array, samples: int) -> Iterator[list[Array]]:
+    """Steady, rising, falling and random inputs, one row a sample, each at several strengths."""
     near = np.clip(previous, *bounds)
     size = np.abs(np.where(np.isfinite(bounds), bounds, near)).max(axis=0)
-    reach = np.array([[-1], [1]]) * np.where(size > 0, size, 1.0)
-    low, high = np.where(np.isfinite(bounds), bounds, near + reach)
+    far = near + np.array([[-30], [30]]) * np.where(size > 0, size, 1.0)
+    low, high = np.where(np.isfinite(bounds), bounds, far)
+    rest = np.where(np.isfinite(bounds[0]), np.clip(0.0, low, high), near)
     time = (np.arange(samples)[:, None] + 0.5) / samples
-    shares = [np.full_like(time, share) for share in (0.2, 0.02, 0.7)]
-    shares += [time**3, 0.5 * (1 - time)]
-    random = np.random.default_rng(0)
-    for _ in range(3):
-        shares.append(random.random((4, len(low)))[(4 * time[:, 0]).astype(int)] ** 2)
-    for share in shares:
-        yield low + share * (high - low)
+    levels = np.random.default_rng(0).random((2, 4, len(low)))
+    shapes = [np.ones_like(time), time**3, 1 - time, *levels[:, (4 * time[:, 0]).astype(int)]]
+    ends = [high] if (rest == low).all() else [high, low]
+    for shape in shapes:
+        yield [rest + strength * shape * (end - rest) for end in ends for strength in _STRENGTHS]
+    # The most promising guesses may all lie in one basin, so one start is not chosen at all.
+    yield [np.tile(np.where(np.isfinite(bounds).all(axis=0), (low + high) / 2, near), (samples, 1))]

@@ -23,7 +23,6 @@ _PATIENCE = 16  # very accurate plans in a row, before a coarser mesh is tried a
 _MOST_BLIND_ELEMENTS = 12  # while no plan can be checked at all
 _BOUND_IT = "Bound the inputs and the states to where the model holds."
 _HOPELESS = 1e3  # the emphasis from which IPOPT takes seconds, and seldom helps
-_FINEST = 1e-2  # of the error allowed in one sample; the integrator itself is not much better
 _OUTGROWN = 30  # times its scale, at which a signal is given a new one
 
 
@@ -78,15 +77,16 @@ class Solution:
     cost : float
     excess : ndarray
         How far each limited signal truly rises above its ceiling in each sample; 0 if it does not.
-    holds_open_loop : bool
-        Whether that was asked for, and reached. An unstable model may make it impossible.
+    drift : float
+        If ``open_loop`` was asked for, its error then, over what is allowed. It stays above 1
+        where the model magnifies every error.
     """
 
     states: Array
     inputs: Array
     cost: float
     excess: Array
-    holds_open_loop: bool = False
+    drift: float
 
 
 class HorizonPlanner:
@@ -136,16 +136,19 @@ class HorizonPlanner:
             self._last, self._meshes, self._scales = kept, meshes, scales
         return found
 
-    def overshoot(self, plan: Solution) -> float:
-        """A plan's excesses as one number, by which to compare it with others."""
-        return round(
-            float(
-                (
-                    plan.excess / np.where(self.bounds.ceilings, np.abs(self.bounds.ceilings), 1)
-                ).sum()
-            ),
-            3,
-        ) + float(plan.excess.any())
+    def try_out(self, request: Request, inputs: Array) -> tuple[float, float]:
+        """Roughly how far these inputs overshoot the ceilings, and what they cost. No search."""
+        if not self._meshes:
+            self._begin(request)
+        if (path := self._simulated(request, inputs)) is None:
+            return np.inf, np.inf
+        task = self._task(request, self._ceilings_from(request), 0.0)
+        chain = self._compiled.chain(len(task.data), self._positive)
+        costs = chain.evaluate(task, path.variables(self._scales), np.zeros(task.lower.shape))[0]
+        ends = zip(path.nodes[:, -1, -1], inputs, request.data, strict=True)
+        limited = np.array([self._compiled.at_start(*end)[1].ravel() for end in ends])
+        excess = np.maximum(limited - self.bounds.ceilings, 0.0)
+        return self.bounds.overshoot(excess), float(np.nan_to_num(costs.sum(), nan=np.inf))
 
     def _begin(self, request: Request) -> None:
         """Choose the first mesh and the scales."""
@@ -186,6 +189,7 @@ class HorizonPlanner:
     def _refined(self, request: Request, price: float) -> Solution:
         """The plan at this price of an excess, on a mesh that is fine enough for it."""
         ceilings = self._ceilings_from(request)
+        most_cuts = min(2 * len(self._meshes[-1]), 40)  # for the sake of the drift alone
         for _ in range(100):
             answer, plan = self._solve(request, ceilings, price)
             self._last, scales, cuts = plan, self._scales, self._meshes[-1]
@@ -203,8 +207,8 @@ class HorizonPlanner:
                     "every plan that was found leads to where the model cannot be integrated.",
                     _BOUND_IT,
                 )
-            drifts = request.open_loop and worst <= 1 and self._drifts(request, plan, hull)
-            if truth is None or worst > (_FINEST if drifts else 1):
+            drift = self._drift(request, plan, hull) if request.open_loop and worst <= 1 else 0.0
+            if truth is None or worst > 1 or (drift > 1 and len(cuts) < most_cuts):
                 self._meshes.append(halved(cuts, blamed))
                 # Far from the truth, a plan may have jumped a pole of the equations.
                 self._last = plan.resampled(cuts, self._meshes[-1]) if worst < 1e4 else None
@@ -215,18 +219,18 @@ class HorizonPlanner:
                 self._accurate = self._accurate + 1 if worst < 0.01 else 0
                 cost = (answer.cost - price * excess.sum()) * scales.cost * request.emphasis
                 over = self._true_excess(truth, ceilings)
-                return Solution(states, plan.inputs, cost, over, request.open_loop and not drifts)
+                return Solution(states, plan.inputs, cost, over, drift)
         raise SolverError("the plan grows without end.", "Bound the inputs and the states.")
 
-    def _drifts(self, request: Request, plan: Path, hull: Array) -> bool:
-        """Whether the errors of the samples add up to too much, when nothing corrects them."""
+    def _drift(self, request: Request, plan: Path, hull: Array) -> float:
+        """What the samples' errors add up to when nothing corrects them, over what is allowed."""
         if (path := self._simulated(request, plan.inputs)) is None:
-            return True
+            return np.inf
         starts = np.vstack([request.state, path.nodes[:-1, -1, -1]])
         true_paths = self._compiled.true_paths(self._meshes[-1], len(starts))
         truth = true_paths(starts, plan.inputs, request.data, self._scales)
         ceilings = self._ceilings_from(request)[:, None]
-        return truth is None or faults(truth, plan.nodes, hull, ceilings, self._scales)[0] > 1
+        return faults(truth, plan.nodes, hull, ceilings, self._scales)[0] if truth else np.inf
 
     def _solve(self, request: Request, ceilings: Array, price: float) -> tuple[Answer, Path]:
         """One method after another, on one guess after another, until one leads to a plan."""
@@ -258,9 +262,8 @@ class HorizonPlanner:
     def _guesses(self, request: Request) -> Iterator[Path]:
         if self._last is not None:
             yield self._last
-        if request.first_inputs is not None and (
-            simulated := self._simulated(request, request.first_inputs)
-        ):
+        first = request.first_inputs
+        if first is not None and (simulated := self._simulated(request, first)):
             yield simulated
         # A straight path is a safe guess even where a simulated one would run away.
         yield (guess := self._straight(request))

@@ -56,7 +56,8 @@ class EconomicNMPC:
         The samples that are predicted or, if `shrinking`, the samples of the whole batch.
     profit, final_profit : callable, optional
         The profit per unit of time, and the profit at the end of the horizon; one or both. They
-        take states, inputs and parameters by name, as a model's equations do.
+        take states, inputs and parameters by name, as a model's equations do, and the time ``t``
+        if those take it.
     shrinking : bool
         Whether every plan ends at sample `horizon` of the batch. A run may last one sample more,
         so that its last row shows the harvest. That row's status is ``"finished"``.
@@ -142,7 +143,7 @@ class EconomicNMPC:
             initial_state=state,
             initial_input=previous,
         )
-        if not best.holds_open_loop:
+        if best.drift > 10:
             warn(
                 "recipe does not hold without feedback: the model magnifies the smallest error, "
                 "so this run leaves the plan. Use the controller itself, under simulate."
@@ -166,9 +167,11 @@ class _Law:
         )
         self.belief = Belief(model, s.sample_time, s.horizon, None)
         move_weight = _checks.weight("move_weight", s.move_weight, len(model.inputs))
-        problem = model.built(
-            _for_profit, s.sample_time, *_profits(s), move_weight, limits.selection
-        )
+        running, self._final_profit = _profits(s)
+        # A built problem is kept under what the profits compute now, since the same function may
+        # read a price that has changed since it was last traced.
+        texts = running.serialize(), self._final_profit.serialize()
+        problem = model.built(_for_profit, s.sample_time, *texts, move_weight, limits.selection)
         bounds = PlanBounds(np.full(s.horizon, True), limits.inputs, limits.moves, limits.ceilings)
         self._new_planner = partial(HorizonPlanner, problem, s.sample_time, bounds, "sqp")
         self._last: tuple[HorizonPlanner, Solution] | None = None
@@ -184,8 +187,7 @@ class _Law:
                 "Shorten duration, or lengthen horizon.",
             )
         if s.shrinking and seen.step == s.horizon:
-            end = belief.parameters(seen)[0]
-            harvest = ca.Function.deserialize(_profits(s)[1])(state, seen.previous_input, end)
+            harvest = self._final_profit(state, seen.previous_input, parameters[0])
             signals = {"predicted_profit": float(harvest)}
             return Move(seen.previous_input, status="finished", signals=signals)
         if s.shrinking:
@@ -228,12 +230,8 @@ class _Law:
         return None if found.excess.any() and not self._soften else (planner, found)
 
 
-def _profits(settings: EconomicNMPC) -> list[str]:
-    """The running and the final profit, traced and as text.
-
-    A built problem is kept under that text, since the same function may read a price that has
-    changed since it was last traced.
-    """
+def _profits(settings: EconomicNMPC) -> list[ca.Function]:
+    """The running and the final profit, traced."""
     model = symbolic(settings.model)
     traced = [
         model.expression(name, (lambda: 0.0) if function is None else function)
@@ -244,7 +242,7 @@ def _profits(settings: EconomicNMPC) -> list[str]:
         raise SettingsError(
             "profit or final_profit must be given, as a function of a state or an input."
         )
-    return [profit.serialize() for profit in traced]
+    return traced
 
 
 def _for_profit(
