@@ -11,7 +11,8 @@ from .. import _checks
 from .._errors import DataError, SettingsError
 from ..models import Model
 from ._diagnosis import POOR_SCORE, announce
-from ._misfit import Misfit, Point, search, settle
+from ._minima import search, settle
+from ._misfit import Misfit, Point
 from ._model_fit import ModelFit, initial_states, samples
 from ._noise import Noise, by_output, repeats_in
 from ._profiles import Evidence
@@ -150,6 +151,7 @@ def fit_model(
         *remarks.warnings,
         *[_NOT_CONVERGED] * (not best.converged),
         *_about_unknowns(unknowns, intervals, edge, loose, groups),
+        *_about_rivals(unknowns, evidence, minima[1:]),
         *_about_errors(model.outputs, best, levels),
     )
     announce(warnings)
@@ -211,8 +213,8 @@ def _intervals(
 def _is_loose(interval: Interval, ends: tuple[float, float], spread: float) -> bool:
     """Whether the interval spans a factor of 4, or most of what the bounds allow."""
     _, lower, upper = interval
-    wide = upper - lower > 0.6 * (abs(lower) + abs(upper)) and ends[1] - ends[0] > 0.1
-    return bool(wide or ends[1] - ends[0] > 0.9 or spread > 1)
+    wide = lower * upper >= 0 and upper - lower > 0.6 * abs(lower + upper)
+    return bool(ends[1] - ends[0] > (0.1 if wide else 0.9) or spread > 1)
 
 
 def _about_unknowns(
@@ -237,6 +239,25 @@ def _about_unknowns(
             )
         if loose[number] and not any(number in group for group in groups):
             yield f"{unknown.name} is hardly determined: {interval}."
+
+
+def _about_rivals(
+    unknowns: Sequence[Unknown], evidence: Evidence, rivals: Sequence[Point]
+) -> Iterator[str]:
+    for rival in rivals:
+        apart = np.abs(rival.shares - evidence.best.shares) > 5 * evidence.spread + 0.02
+        if apart.any() and evidence.rise(rival) < evidence.reach.min() ** 2:
+            values = (
+                f"{unknowns[k].name} = {unknowns[k].value(rival.shares[k]):.4g}"
+                for k in np.flatnonzero(apart)
+            )
+            yield f"Quite other values fit as well: {', '.join(values)}. Bounds can choose."
+            break
+    for number in sorted(evidence.cut_short):
+        yield (
+            f"The interval of {unknowns[number].name} ends where the model can no longer be "
+            "integrated, so it may be too narrow."
+        )
 
 
 def _about_errors(names: Sequence[str], best: Point, noise: Noise) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""How far a model misses its runs, and the search for the unknowns with which it misses least."""
+"""How far a model misses its runs, and the way downhill from there."""
 
 from __future__ import annotations
 
@@ -12,13 +12,11 @@ import numpy as np
 from .._checks import Array
 from .._errors import DivergenceError, RunError
 from ..models import Model, symbolic
-from ._noise import Noise
 from ._runs import Experiment
 from ._shooting import Shot
 from ._unknowns import Setup, Unknown
 
 _NUDGE = 1e-6  # of a share
-_TRIALS = 16  # points that are tried for each start of a search
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,15 @@ class Misfit:
         self.model, self.runs, self.unknowns, self.setups = model, runs, unknowns, setups
         self.measured = np.concatenate([run.values for run in runs])
         self._shot = cache(lambda i, copies: Shot(symbolic(model), runs[i], runs[i].times, copies))
+
+    def early(self, part: float) -> tuple[Misfit, np.ndarray]:
+        """The same for the first `part` of each run, and which samples that keeps."""
+        kept = []
+        for run in self.runs:
+            elapsed = run.times - run.start
+            kept.append(elapsed <= max(part * elapsed.max(), elapsed[elapsed > 0].min()))
+        runs = [run.only(rows) for run, rows in zip(self.runs, kept, strict=True)]
+        return Misfit(self.model, runs, self.unknowns, self.setups), np.concatenate(kept)
 
     def values(self, shares: Array, run: int, *, nudged: bool = False) -> Array:
         """A run's initial state and parameters as a row, and if asked a row for each nudge."""
@@ -142,53 +149,3 @@ class Misfit:
 
 def _inwards(shares: Array) -> Array:
     return np.where(shares < 0.5, _NUDGE, -_NUDGE)
-
-
-def search(
-    misfit: Misfit, noise: Noise, starts: int, seed: int, steps: int
-) -> tuple[list[Point], Noise]:
-    """The minima that were found, the best first, and the noise that goes with the best."""
-    guesses = _guesses(misfit.unknowns, _TRIALS * starts, seed)
-    tried = [point for guess in guesses if (point := misfit.at(guess, slopes=False))]
-    tried.sort(key=lambda point: noise.surprise(point.errors))
-    found = [
-        point
-        for trial in tried[:starts]
-        if (point := misfit.descend(trial.shares, noise.deviations, steps // 4 + 1, enough=1e-3))
-    ]
-    if not found:
-        raise misfit.failure(guesses[0])
-    found.sort(key=lambda point: noise.surprise(point.errors))
-    distinct: list[Point] = []
-    for point in found:
-        if all(np.abs(point.shares - other.shares).max(initial=0) > 0.02 for other in distinct):
-            distinct.append(point)
-    settled = [settle(misfit, point, noise, steps) for point in distinct[:3]]
-    settled.sort(key=lambda pair: noise.surprise(pair[0].errors))
-    return [point for point, _ in settled], settled[0][1]
-
-
-def _guesses(unknowns: Sequence[Unknown], count: int, seed: int) -> Array:
-    """A Latin hypercube. Its first point is the guess, and a measured start keeps its guess."""
-    random = np.random.default_rng(seed)
-    strata = random.permuted(np.tile(np.arange(count), (len(unknowns), 1)), axis=1).T
-    shares = (strata + random.random(strata.shape)) / count
-    for column, unknown in zip(shares.T, unknowns, strict=True):
-        if not np.isnan(unknown.guess):
-            rows = slice(0, None, 2) if "(0)" in unknown.name else 0
-            column[rows] = np.clip(unknown.share(unknown.guess), 0.01, 0.99)
-    return shares if len(unknowns) else shares[:1]
-
-
-def settle(misfit: Misfit, point: Point, noise: Noise, steps: int) -> tuple[Point, Noise]:
-    """Estimate the noise and the unknowns in turn, until neither changes."""
-    for turn in range(20):
-        latest = noise.with_growth(point.errors) if turn < 6 else noise
-        # Drift is judged once. Judged again, an output that had lost weight would drift more.
-        latest = latest.with_drift(point.errors) if turn == 2 else latest
-        latest = latest.refitted(point.errors, point.slopes)
-        if turn > 1 and np.allclose(latest.deviations, noise.deviations, rtol=0.02, atol=0):
-            break
-        noise = latest
-        point = misfit.descend(point.shares, noise.deviations, steps) or point
-    return point, noise

@@ -14,7 +14,8 @@ from .._checks import Array
 from .._errors import DataError
 from ..models import Model, symbolic
 from ._diagnosis import announce
-from ._misfit import Misfit, Point, search
+from ._minima import search
+from ._misfit import Misfit, Point
 from ._noise import Noise
 from ._profiles import Evidence
 from ._runs import Reader, read_runs

@@ -95,6 +95,10 @@ class Noise:
             total += rows.sum() * (mean if self.known[output] else np.log(mean + _FLOOR**2))
         return float(total)
 
+    def drifts(self, errors: Array) -> bool:
+        """Whether the errors of any output are clearly more than noise."""
+        return any(repeats_in(errors[rows]) > 1 for _, rows in self.groups())
+
     def with_growth(self, errors: Array) -> Noise:
         """With noise that grows with the signal, where constant noise is far less likely."""
         growth = self.growth.copy()

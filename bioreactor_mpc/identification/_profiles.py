@@ -24,6 +24,8 @@ class Evidence:
         For each unknown, how many standard deviations its interval extends: Student's t.
     lowest : Point
         The best point seen. A profile may come upon a better one than the search did.
+    cut_short : set of int
+        The unknowns whose profile ended where the model cannot be integrated.
     """
 
     def __init__(self, misfit: Misfit, best: Point, noise: Noise) -> None:
@@ -31,6 +33,7 @@ class Evidence:
 
         self._misfit, self._deviations = misfit, noise.deviations
         self.best = self.lowest = best
+        self.cut_short: set[int] = set()
         self._weighted = best.slopes / self._deviations[:, None]
         _, strengths, directions = np.linalg.svd(self._weighted, full_matrices=False)
         # A direction that the data do not see gets ten times the range between the bounds.
@@ -99,6 +102,8 @@ class Evidence:
             else:
                 part = (goal - near_height) / (far_height - near_height)
                 distance = near + (far - near) * np.clip(part, 0.2, 0.9)
+        if far < np.inf == far_height:
+            self.cut_short.add(number)
         return origin + side * min(distance, room)
 
     def confounded(self) -> list[list[int]]:

@@ -31,6 +31,10 @@ class Unknown:
     guess: float
 
     @property
+    def is_start(self) -> bool:
+        return "(0)" in self.name
+
+    @property
     def _knee(self) -> float:
         """Above this size the inverse hyperbolic sine is a logarithm, and below it a line."""
         near, far = sorted([abs(self.lower), abs(self.upper)])
