@@ -11,10 +11,10 @@ from typing import Any
 
 from sphinx.application import Sphinx
 
-from . import api, exercises, explorers, figures, launch, markup, notebooks, pdf
+from . import api, exercises, explorers, figures, gallery, launch, markup, notebooks, pdf
 
 
 def setup(app: Sphinx) -> dict[str, Any]:
-    for module in (api, exercises, explorers, figures, launch, markup, notebooks, pdf):
+    for module in (api, exercises, explorers, figures, gallery, launch, markup, notebooks, pdf):
         module.setup(app)
     return {"parallel_read_safe": False}

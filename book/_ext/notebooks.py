@@ -13,8 +13,8 @@ from sphinx.environment import BuildEnvironment
 
 from bioreactor_mpc.display._show import METADATA
 
-from .._tools import execute
-from . import exercises, figures
+from .._tools import execute, sources
+from . import exercises, figures, gallery
 
 
 def _read(app: Sphinx, docname: str, source: list[str]) -> None:
@@ -29,26 +29,28 @@ def _read(app: Sphinx, docname: str, source: list[str]) -> None:
 def _lifted(cell: NotebookNode, env: BuildEnvironment) -> Iterator[NotebookNode]:
     """The cell, with its Markdown and figures as Markdown cells after it, in their order."""
     outputs = cell.get("outputs", [])
-    if not outputs or "remove-cell" in cell.metadata.get("tags", []):
+    if not outputs or "remove-cell" in sources.tags(cell):
         yield cell
         return
     parts, cell.outputs = [cell], []
     for index, output in enumerate(outputs):
         data, notes = output.get("data", {}), output.get("metadata", {}).get(METADATA)
-        if notes is not None and "image/png" in data:
+        if figures.is_picture(output):
             caption = outputs[index + 1].data["text/markdown"]
             parts.append(new_markdown_cell(figures.directive(env, output, caption)))
         elif notes is not None:
             continue  # the caption, which went into its figure
         elif "text/markdown" in data:
-            parts.append(new_markdown_cell(data["text/markdown"]))
+            text = data["text/markdown"]
+            listed = "gallery" in sources.tags(cell)
+            parts.append(new_markdown_cell(gallery.directive(text) if listed else text))
         elif parts[-1].cell_type == "code":
             parts[-1].outputs.append(output)
         else:
             parts.append(
                 new_code_cell("...", outputs=[output], metadata={"tags": ["remove-input"]})
             )
-    if cell.outputs or "remove-input" not in cell.metadata.get("tags", []):
+    if cell.outputs or "remove-input" not in sources.tags(cell):
         yield cell
     yield from parts[1:]
 

@@ -62,9 +62,13 @@ def cache_folder() -> Path:
     return BUILD / "cache" / digest.hexdigest()[:16]
 
 
+def is_cached(path: Path) -> bool:
+    return _entry(path).exists()
+
+
 def refresh(paths: Sequence[Path]) -> None:
     """Run those of the notebooks whose outputs are not in the cache, side by side."""
-    stale = [path for path in paths if not _entry(path).exists()]
+    stale = [path for path in paths if not is_cached(path)]
     last = [path for path in stale if sources.reads_ledgers(path)]
     # Later chapters tend to take longer, and the longest should start first.
     first = [path for path in reversed(stale) if path not in last]

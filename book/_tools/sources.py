@@ -94,9 +94,13 @@ def code_cells(notebook: NotebookNode) -> list[NotebookNode]:
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
+def tags(cell: NotebookNode) -> list[str]:
+    return cell.metadata.get("tags", [])
+
+
 def role(cell: NotebookNode) -> str | None:
     """The cell's part in an exercise: one of `EXERCISE_TAGS`, or None."""
-    return next((tag for tag in cell.metadata.get("tags", []) if tag in EXERCISE_TAGS), None)
+    return next((tag for tag in tags(cell) if tag in EXERCISE_TAGS), None)
 
 
 def _source(stem: Path) -> Path:

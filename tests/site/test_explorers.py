@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -9,10 +10,17 @@ import sys
 import time
 
 import pytest
+from playwright.sync_api import expect
 
 from book._tools import sources
 
-CHAPTERS = [path for path in sources.notebooks() if "explore(" in path.read_text(encoding="utf-8")]
+
+def count(path, names):
+    code = "\n".join(cell.source for cell in sources.code_cells(sources.read(path)))
+    return len(re.findall(rf"(?<![\w.])(?:{names})\(", code))
+
+
+CHAPTERS = [path for path in sources.notebooks() if count(path, "explore|watch")]
 # What the plots have painted, axes and all. Bokeh keeps its canvases in shadow roots.
 PAINTED = """async (canvases) => {
   for (let frame = 0; frame < 4; frame++) await new Promise(requestAnimationFrame);
@@ -39,8 +47,7 @@ def shown(explorer):
 @pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
 def test_every_slider_is_labelled_and_works_by_keyboard(visit, served, path):
     explorers = visit(served, f"book/{path.stem}.html").locator(".explorer").all()
-    code = "".join(cell.source for cell in sources.code_cells(sources.read(path)))
-    assert len(explorers) == code.count("explore(")
+    assert len(explorers) == count(path, "explore|watch")
     for explorer in explorers:
         explorer.scroll_into_view_if_needed()
         pictures, curves = {painted(explorer)}, {shown(explorer)}
@@ -77,7 +84,7 @@ def test_dragging_changes_the_curves_from_a_file_on_a_phone(visit, site, path):
 
 def test_curves_come_and_go_and_a_failed_run_gives_its_reason(visit, built_small_book):
     base = (built_small_book.root / "_build" / "html").as_uri()
-    explorer = visit(base, "book/specimen.html").locator(".explorer")
+    explorer = visit(base, "book/specimen.html").locator(".explorer").last
     rate, scale = explorer.get_by_role("slider").all()
     legend = explorer.locator(".explorer-legend span")
     assert legend.all_inner_texts() == ["plant", "reference"]
@@ -91,6 +98,20 @@ def test_curves_come_and_go_and_a_failed_run_gives_its_reason(visit, built_small
     assert shown(explorer) == "This run failed: no input <reaches> the target. Lower the rate."
     rate.press("Home")
     assert legend.all_inner_texts() == ["plant", "reference"]
+
+
+def test_a_key_plays_a_plan_from_start_to_end_and_pauses_it(visit, built_small_book):
+    tab = visit((built_small_book.root / "_build" / "html").as_uri(), "book/specimen.html", 400)
+    explorer = tab.locator(".explorer").first
+    button, handle = explorer.get_by_role("button"), explorer.get_by_role("slider")
+    opening = shown(explorer)
+    # In one go, so that no frame can pass in between.
+    button.evaluate("(button) => { button.click(); button.click() }")
+    tab.wait_for_selector(".explorer[data-scene='0']")
+    assert button.inner_text() == "Play" and shown(explorer) != opening
+    button.press("Enter")
+    tab.wait_for_selector(".explorer[data-scene='23']")
+    assert button.inner_text() == "Play" and handle.get_attribute("aria-valuetext") == "11.5"
 
 
 @pytest.fixture
@@ -126,8 +147,8 @@ def jupyterlab(tmp_path):
         server.wait()
 
 
-def test_a_slider_runs_the_view_in_jupyterlab(tab, jupyterlab):
-    tab.set_viewport_size({"width": 1280, "height": 6000})  # it draws only the cells in view
+def test_sliders_a_plan_a_game_and_a_verdict_work_in_jupyterlab(tab, jupyterlab):
+    tab.set_viewport_size({"width": 1280, "height": 8000})  # it draws only the cells in view
     tab.goto(jupyterlab)
     tab.wait_for_function(
         "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
@@ -135,9 +156,25 @@ def test_a_slider_runs_the_view_in_jupyterlab(tab, jupyterlab):
     tab.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
     picture = tab.get_by_alt_text("A rising level above a falling feed.")
     before = picture.get_attribute("src")
-    handle = tab.locator(".widget-slider").get_by_role("slider").first
+    time_handle, handle, _ = tab.locator(".widget-slider").get_by_role("slider").all()
     handle.press("ArrowRight")
     tab.get_by_text("It is at 0.86 g/L after an hour.").wait_for()
     assert picture.get_attribute("src") != before
     handle.press("ArrowRight")
     tab.get_by_role("alert").get_by_text("no input <reaches> the target").wait_for()
+
+    plan = tab.get_by_alt_text("A plan that moves along.")
+    before = plan.get_attribute("src")
+    tab.locator(".widget-play button").first.press("Space")
+    time_handle.and_(tab.locator("[aria-valuenow='23.0']")).wait_for()
+    expect(plan).not_to_have_attribute("src", before, timeout=90_000)
+
+    score = tab.locator("batch-game").get_by_role("status")
+    before = score.inner_text()
+    tab.locator("batch-game").get_by_role("slider").first.press("ArrowUp")
+    assert score.inner_text() != before
+
+    line = tab.locator("details.verdict-line").first
+    assert not line.get_by_text("Ours:").is_visible()
+    line.locator("summary").click()
+    line.get_by_text("Ours:").wait_for()

@@ -94,6 +94,38 @@ def test_a_solution_is_folded_until_a_key_opens_it(visit, served):
     solution.locator("section").wait_for(state="visible")
 
 
+def test_a_verdict_is_one_line_until_a_key_unfolds_its_card(visit, built_small_book):
+    tab = visit((built_small_book.root / "_build" / "html").as_uri(), "book/specimen.html")
+    line = tab.locator(".verdict-line.differs")
+    assert not line.locator(".claim").is_visible()
+    line.locator("summary").press("Enter")
+    assert "Ours:" in line.locator(".claim").inner_text()
+
+
+@pytest.mark.parametrize("width", [1280, 400])
+def test_the_first_screen_has_a_picture_the_pitch_and_a_game_that_moves(visit, site, width):
+    tab = visit(site.as_uri(), "book/index.html", width)
+    game = tab.locator("batch-game")
+    for part in (tab.locator("article img"), tab.locator("article p"), game.locator(".stage")):
+        box = part.first.bounding_box()
+        assert box["y"] + box["height"] <= 800
+    before = game.get_by_role("status").inner_text()
+    game.locator(".stage").nth(4).click()
+    assert game.get_by_role("status").inner_text() != before
+
+
+def test_a_picture_leads_to_each_chapter_and_is_that_chapter_s_own(visit, site):
+    cards = visit(site.as_uri(), "book/index.html").locator(".gallery > li").all()
+    pictures = {
+        card.locator("a").get_attribute("href"): card.locator("img").get_attribute("src")
+        for card in cards
+    }
+    lessons = [path.stem for path in sources.notebooks() if not sources.reads_ledgers(path)]
+    assert list(pictures) == [f"{name}.html" for name in lessons if not name.endswith("-notes")]
+    for page, picture in pictures.items():
+        assert picture in Links(site / "book" / page).targets
+
+
 def test_search_finds_a_chapter(visit, served):
     tab = visit(served, "search.html?q=Diophantine")
     tab.locator("#search-results a[href*='hammerstein-ph']").first.wait_for()

@@ -48,7 +48,11 @@ def test_outputs_become_prose_figures_cards_and_exercises(built_small_book):
         "<strong>Fig. 1, redrawn.</strong>",
         "<table",
         "Claim S2</p>",
+        "We find otherwise.</b></summary>",
+        "Claim H2</p>",
+        "</details>",
         'class="explorer"',
+        "<batch-game",
         "Exercise 1: Wash-out at",
         "solution dropdown",
         "Exercise 2: Dilution",
@@ -58,6 +62,11 @@ def test_outputs_become_prose_figures_cards_and_exercises(built_small_book):
     assert "verify" not in page and "not answered yet" not in page
     assert "bokeh.min.js" in page
     assert "bokeh" not in built_small_book.read("_build/html/book/api.html")
+
+
+def test_the_gallery_shows_the_cover_and_not_the_first_figure(built_small_book):
+    page = built_small_book.read("_build/html/book/specimen.html")
+    assert re.search(r'<ul class="[^"]*gallery[^"]*">\s*<li><img alt="A plan that moves', page)
 
 
 def test_without_a_repository_nothing_leads_to_one(built_small_book):
@@ -148,6 +157,9 @@ def test_the_latex_has_stills_wrapping_tables_and_no_folded_code(cached_book):
     tex = cached_book.read("_build/latex/bioreactor-mpc.tex")
     assert r"\chapter{A specimen chapter}" in tex and r"\section{Outputs}" in tex
     assert "A still of an explorer. Rate λ (1/h): 1" in tex
+    assert "A still of an explorer. Time (h): 3" in tex and "A still of a game" in tex
+    assert r"\color{verdictdiffers}We find otherwise." in tex and "Claim H2" not in tex
+    assert "Claim S2" in tex and "batch-game" not in tex
     assert re.search(r"\\begin\{longtable\}\{\\X", tex)
     assert r"First α \(\checkmark\)" in tex and "Lower the rate" not in tex
 
