@@ -217,7 +217,7 @@ def economic_target(study: Loops) -> Finding:
         note="The paper's stated aim, the greatest steady P, does not give this point: it takes D "
         f"down to its bound, and at {free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. "
         "The cap is fitted to the printed P and the tie-break to the printed S, and X then follows "
-        "from the balances. A cap drawn at random all but always misses.",
+        "from the balances. The survey draws either that cap or none, so it does not test the cap.",
     )
 
 

@@ -105,7 +105,10 @@ class Scenario(Parameters):
         "g/L",
         "calibrated",
         "scenario 2: largest target P; the printed one",
-        plausible=Between(25, 50, "From Table 2's P up to Pm, which is as good as no cap."),
+        plausible=OneOf(
+            (PRINTED_TARGET["P"], 100.0),
+            "The printed P, or in effect no cap, as the paper states none.",
+        ),
     )
     productivity_weight: float = parameter(
         1.0,
