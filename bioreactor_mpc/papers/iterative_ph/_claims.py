@@ -77,12 +77,13 @@ def _dynamics(study: Loops) -> Finding:
     return Finding(
         published=printed,
         computed=exact | {"B agrees": same_B},
-        tolerance="The printed formulae equal automatic derivatives, up to rounding, just after a "
-        "step in the base flow.",
+        tolerance="Just after a step in the base flow, the printed formulae agree with automatic "
+        "derivatives up to rounding.",
         holds=same_A and same_B,
         note="Eq. 11 should sum the flows alone, without the factors Wa. Eq. 13 should sum q·Wb, "
-        "not q·Wa. Eqs. 12 and 13 have the outflow where the derivative has the total inflow, "
-        "which is the same only at a constant level. The controller uses the exact derivatives.",
+        "not q·Wa. Eqs. 12 and 13 have the outflow where the derivative has the total inflow. "
+        "Those two flows are equal only at a constant level. Our controller uses the exact "
+        "derivatives.",
     )
 
 
@@ -117,9 +118,9 @@ def _observability(study: Loops) -> Finding:
         computed={"highest rank along a batch": rank, "states": 3},
         tolerance="At every sample of a batch, the observability matrix has rank below 3.",
         holds=rank < 3,
-        note="Both invariants decay at the same rate, so a change in them that leaves the pH "
-        "alone stays unseen, whatever the plant's values. This concerns each linearisation by "
-        "itself: a batch that passes through several pH values does tell the two apart.",
+        note="Both invariants decay at the same rate. So a change in them that leaves the pH "
+        "alone is never seen, whatever the plant's values. This is true of each linearisation by "
+        "itself. A batch that passes through several pH values does tell the two apart.",
     )
 
 
@@ -140,14 +141,14 @@ def _ilc(study: Loops) -> Finding:
             "batch with the least error": trials.median.argmin() + 1,
             "last batch's overshoot (pH)": round(np.median(trials.overshoots[:, -1]), 2),
         },
-        tolerance="Under most seeds, an overshoot of more than 0.5 pH sets in with batch 5, 6 or "
-        "7, and returns in each remaining batch of the run.",
+        tolerance="Under most seeds, the pH overshoots by more than 0.5 in every batch from the "
+        "5th, 6th or 7th on, but not in the batch before.",
         holds=_most(np.isin(trials.onset, (5, 6, 7)).sum(), study),
         assumptions=f"{_PLANT}, the unit of K, a delay d = {study.scenario.ilc_delay}, and a run "
         f"of {study.scenario.batches} batches",
-        note="We take 'unstable' to mean what a figure of a few batches would show. Run on, the "
-        f"loop {fate}: batch {len(longer.median)} has an error of {longer.median[-1]:.2f} pH RMS "
-        f"and an overshoot of {longer.overshoots[0, -1]:.2f} pH.",
+        note="We take 'unstable' to mean what a figure of a few batches would show. In a longer "
+        f"run the loop {fate}. Batch {len(longer.median)} has an error of "
+        f"{longer.median[-1]:.2f} pH RMS and an overshoot of {longer.overshoots[0, -1]:.2f} pH.",
     )
 
 
@@ -159,7 +160,7 @@ def _ilc(study: Loops) -> Finding:
 )
 def _bmpc(study: Loops) -> Finding:
     trials, tuning = study.trials("BMPC"), study.tuning("BMPC")
-    survives = "survives" if _most(tuning.trials.unstable, study) else "does not survive"
+    cures = "does not cure" if _most(tuning.trials.unstable, study) else "cures"
     return Finding(
         published="unstable trajectories",
         computed={
@@ -170,9 +171,9 @@ def _bmpc(study: Loops) -> Finding:
         tolerance="Under most seeds, each of the last three batches overshoots by over 0.5 pH.",
         holds=_most(trials.unstable, study),
         assumptions=f"{_PLANT}, and BMPC's tuning",
-        note=f"The instability {survives} the tuning search of I11: with a change weight of "
-        f"{tuning.settings['change_weight']:g}, {_of(tuning.trials.unstable, study)} seeds are "
-        f"unstable, and the last batch's error is {tuning.trials.median[-1]:.3f} pH RMS.",
+        note=f"The tuning search of I11 {cures} the instability. It picks a change weight of "
+        f"{tuning.settings['change_weight']:g}. Then {_of(tuning.trials.unstable, study)} seeds "
+        f"are unstable, and the last batch's error is {tuning.trials.median[-1]:.3f} pH RMS.",
     )
 
 
@@ -190,10 +191,11 @@ def _inmpc(study: Loops) -> Finding:
         published="at the set-point in a few batches",
         computed={"seeds that pass": _of(close, study)} | _convergence(trials),
         tolerance="Under most seeds, every batch after the fifth is within 0.1 pH RMS of the "
-        "reference, which is the size of the paper's noise.",
+        "reference.",
         holds=_most(close, study),
         assumptions=_TUNING,
-        note="The limit is as coarse as a noisy figure. At the paper's accuracy of 0.05 pH, "
+        note="The limit of 0.1 pH is the size of the paper's noise, so its figure could show "
+        "nothing finer. If we ask for the paper's accuracy of 0.05 pH instead, "
         f"{_of((worst <= ACCURACY).sum(), study)} seeds pass. The open-loop first batch has an "
         f"error of {trials.median[0]:.2f} pH RMS.",
     )
@@ -220,14 +222,14 @@ def _oscillation(study: Loops) -> Finding:
         "times, and more often than with the usual step.",
         holds=swings >= max(_SWINGS, usual + 1),
         assumptions=_TUNING,
-        note="The paper says the same of a noise level of 0.5, and this verdict does not cover "
-        "that. Under such noise we see the error grow on the book's plant, but found no "
-        "oscillation that the noise brings on. We read the 0.5 as a variance and as a standard "
-        "deviation, and tried each with the survey's six tunings: none swings more often than "
-        "under the usual noise. Another plant can behave otherwise, as the survey's draw 51 does. "
+        note="The paper says the same of a noise level of 0.5. This verdict does not cover that "
+        "case. On the book's plant such noise makes the error grow, but we found no oscillation "
+        "that it causes. We read the 0.5 both as a variance and as a standard deviation. We tried "
+        "each reading with the survey's six tunings. No run swung more often than it did under "
+        "the usual noise. Another plant can behave otherwise, as the survey's draw 51 does. "
         "A swing counts if it passes the reference by more than the noise's standard deviation, "
-        "and by 0.1 pH at least. The errors are those of the last three batches, and all figures "
-        "are medians over the seeds.",
+        "and by 0.1 pH at least. The errors are those of the last three batches. All numbers are "
+        "medians over the seeds.",
     )
 
 
@@ -244,16 +246,16 @@ def _filters(study: Loops) -> Finding:
         computed[label] = f"from {plain.late:.3f} to {filtered.late:.3f} pH RMS"
         better.append(filtered.late < 0.9 * plain.late)
         before, after = np.median(plain.swings), np.median(filtered.swings)
-        swings.append(f"from {before:g} to {after:g} with the {label}")
+        swings.append(f"With the {label}, their number goes from {before:g} to {after:g}.")
     return Finding(
         published="the filters let INMPC cope with larger disturbances",
         computed=computed,
         tolerance="In both hard cases, the filters lower the error of the last three batches by "
         "more than a tenth.",
         holds=all(better),
-        assumptions=f"{_TUNING}; that both filters act on the last batch's states, input and pH; "
-        f"that the EWMA starts with batch {study.scenario.ewma_start}",
-        note=f"The swings of I8 go {', and '.join(swings)}.",
+        assumptions=f"{_TUNING}. Both filters act on the last batch's states, input and pH. The "
+        f"EWMA starts with batch {study.scenario.ewma_start}",
+        note=f"We also count the swings, as for I8. {' '.join(swings)}",
     )
 
 
@@ -267,8 +269,8 @@ def _transformed(study: Loops) -> Finding:
         "paper's accuracy of 0.05 pH RMS.",
         holds=trials.late <= ACCURACY,
         assumptions=f"{_PLANT}, BMPC's tuning, and the charge balance as the transformation",
-        note=f"Their error is {trials.late:.3f} pH RMS, against {study.trials('BMPC').late:.3f} "
-        "for plain BMPC.",
+        note=f"The last three batches have an error of {trials.late:.3f} pH RMS. Without the "
+        f"transformation it is {study.trials('BMPC').late:.3f}.",
     )
 
 
@@ -294,9 +296,9 @@ def _comparison(study: Loops) -> Finding:
         holds=sooner and inmpc.late < mpc.late,
         assumptions=f"{_PLANT}, the control laws, and the search",
         note="All four get the same tuning search first. A batch reaches the reference if it is "
-        "within 0.05 pH RMS. The errors are those of the last three batches, and all figures are "
+        "within 0.05 pH RMS. The errors are those of the last three batches. All numbers are "
         "medians over the seeds. The paper shows no run of MPC without learning. Ours has INMPC's "
-        "law and the exact model, and lacks only the memory of the acid step.",
+        "law and the exact model. It lacks only the memory of the acid step.",
     )
 
 
@@ -318,11 +320,13 @@ def _new_disturbance(study: Loops) -> Finding:
             "error after the step (pH RMS)": round(answered, 3),
             "with no feedback": round(unanswered, 3),
         },
-        tolerance="When the acid step comes for the first time in the last batch, the error after "
-        "it is less than half of what replaying the batch before would leave.",
+        tolerance="After an acid step that it has never met, INMPC has less than half the error "
+        "that it would have without feedback.",
         holds=answered < unanswered / 2 if felt else None,
         assumptions=_TUNING,
-        note="The paper does not show this experiment. It is judged under the first seed.",
+        note="The paper does not show this experiment. INMPC learns without the step, which then "
+        "comes in the last batch. For the run without feedback, we replay the input of the batch "
+        "before. The claim is judged under the first seed.",
     )
 
 
