@@ -192,8 +192,8 @@ def test_the_search_finds_the_bottom_of_a_bowl(candidates):
 
 
 def test_the_first_editions_results_can_still_be_reached(study):
-    chapter = Path(__file__).parents[2] / "book" / "iterative-ph.ipynb"
-    assert FIRST_EDITION in chapter.read_text("utf-8").replace("--set ", "")
+    notes = Path(__file__).parents[2] / "book" / "iterative-ph-notes.ipynb"
+    assert FIRST_EDITION in notes.read_text("utf-8").replace("--set ", "")
     changes = dict(setting.split("=") for setting in FIRST_EDITION.split())
     first = IterativePH(**vars(study.scenario.with_text(changes)))
     ends = [
