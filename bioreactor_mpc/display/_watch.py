@@ -75,7 +75,8 @@ def watch(
     end = min(max(plan.t[-1] for plan in plans.values()), last + 2 * (last - first))
     end = max(end, last + run.sample_time)
     shown = run.between(first, end + run.sample_time / 2)
-    whole = panels(shown, *names, bounds=bounds, events=events, labels=labels, limits=limits)
+    marks = {at: label for at, label in (events or {}).items() if first <= at <= end}
+    whole = panels(shown, *names, bounds=bounds, events=marks, labels=labels, limits=limits)
 
     frames = {
         now: [_at(now, panel, name, shown, plan) for name, panel in zip(names, whole, strict=True)]

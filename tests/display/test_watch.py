@@ -48,7 +48,7 @@ def curves(data, panel):
 @pytest.mark.parametrize("name", ["y", "u"])
 def test_each_frame_holds_the_past_and_the_plan_of_its_moment_on_the_same_axes(watched, name):
     run = loop()
-    data = watched(run, name, bounds={"u": (0, 0.8)}, start=5, stop=12)
+    data = watched(run, name, bounds={"u": (0, 0.8)}, events={2: "unseen"}, start=5, stop=12)
     (slider,) = data["sliders"]
     assert data["playable"] and slider["stops"] == [str(t) for t in range(5, 13)]
     first = data["scenes"][0]["panels"][0]

@@ -164,10 +164,15 @@ def test_sliders_a_plan_a_game_and_a_verdict_work_in_jupyterlab(tab, jupyterlab)
     tab.get_by_role("alert").get_by_text("no input <reaches> the target").wait_for()
 
     plan = tab.get_by_alt_text("A plan that moves along.")
-    before = plan.get_attribute("src")
-    tab.locator(".widget-play button").first.press("Space")
-    time_handle.and_(tab.locator("[aria-valuenow='23.0']")).wait_for()
-    expect(plan).not_to_have_attribute("src", before, timeout=90_000)
+    frames = [plan.get_attribute("src")]
+    for key in ("End", "ArrowLeft"):
+        time_handle.press(key)
+        expect(plan).not_to_have_attribute("src", frames[-1], timeout=90_000)
+        frames.append(plan.get_attribute("src"))
+    rewind, start = (tab.locator(".widget-play button").nth(n) for n in (1, 0))
+    rewind.press("Space")
+    start.press("Space")
+    expect(plan).to_have_attribute("src", frames[1], timeout=90_000)  # no frame is left behind
 
     score = tab.locator("batch-game").get_by_role("status")
     before = score.inner_text()
