@@ -91,8 +91,9 @@ def watch(
         ]
 
     def activity(now: float) -> float:
-        """How far the plan travels, as a share of each axis."""
-        travels = (np.nansum(np.abs(np.diff(plans[now].signals.get(n, [0])))) for n in names)
+        """How far the plan gets from where it starts, as a share of each axis."""
+        ahead = (plans[now].signals.get(name, np.zeros(1)) for name in names)
+        travels = (np.nan_to_num(abs(np.mean(values) - values[0])) for values in ahead)
         return sum(way / (high - low) for way, (low, high) in zip(travels, ranges, strict=True))
 
     times = list(plans)

@@ -247,7 +247,7 @@ def _line(claim: Claim) -> str:
     """The claim and its verdict in plain words, as HTML."""
     mark, words = _IN_WORDS[claim.verdict]
     if _kind(claim) == "calibrated":
-        mark, words = "≈", "We match this, but chose our values or our test with it in view."
+        mark, words = "≈", "We match it, with choices made to fit."
     statement = escape(claim.statement, quote=False)
     return f"<b>{mark} {escape(claim.id)}.</b> The paper: {statement} <b>{words}</b>"
 

@@ -24,7 +24,7 @@ def paper(recorded, calibrated=False, **found):
     [
         (paper(Verdict.REPRODUCED, holds=True), "✓", "We find the same."),
         (paper(Verdict.WITH_ASSUMPTIONS, holds=True, assumptions="a"), "✓", "our assumptions"),
-        (paper(Verdict.REPRODUCED, calibrated=True, holds=True), "≈", "with it in view"),
+        (paper(Verdict.REPRODUCED, calibrated=True, holds=True), "≈", "made to fit"),
         (paper(Verdict.DIFFERS, calibrated=True, holds=False), "✗", "otherwise"),
         (paper(Verdict.NOT_CHECKABLE, holds=None), "?", "cannot check"),
     ],

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 
 import bioreactor_mpc
+from bioreactor_mpc import papers
 from book._tools import sources
 
 PAGES = [path.stem for path in sources.pages()]
@@ -124,6 +125,14 @@ def test_a_picture_leads_to_each_chapter_and_is_that_chapter_s_own(visit, site):
     assert list(pictures) == [f"{name}.html" for name in lessons if not name.endswith("-notes")]
     for page, picture in pictures.items():
         assert picture in Links(site / "book" / page).targets
+
+
+@pytest.mark.parametrize("name", papers.names())
+def test_the_notes_have_every_card_and_the_scorecard_leads_to_them(site, name):
+    notes = (site / "book" / f"{name}-notes.html").read_text(encoding="utf-8")
+    for check in papers.study(name).checks:
+        assert f">Claim {check.id}</p>" in notes
+    assert f"{name}-notes.html" in Links(site / "book" / "scorecard.html").targets
 
 
 def test_search_finds_a_chapter(visit, served):
