@@ -61,8 +61,8 @@ def robust_wins(study: Runs) -> Finding:
         holds=None,
         note=f"{_STAND_IN} There RMPC, with the {vertices} as its vertices, wins {wins} of "
         f"{len(scores)} tests against MPC and GPC with Q = {s.output_weight:g} and "
-        f"R = {s.move_weight:g}. The ranking depends on the weights, which the chapter 'Beyond "
-        "the papers' varies.",
+        f"R = {s.move_weight:g}. The ranking depends on the weights, which the replication "
+        "notes vary.",
     )
 
 
