@@ -31,7 +31,6 @@ def balances(X, S, D, growth_max, K_S, Y):
 
 
 MODEL = Model(balances, states=["X", "S"], inputs=["D"], parameters=dict.fromkeys(TRUTH, 1.0))
-fit = partial(fit_model, MODEL, estimate=BOUNDS)
 
 
 def record() -> list[dict]:
@@ -41,7 +40,9 @@ def record() -> list[dict]:
         for rows in (25, 250, 2500):
             dilution = flow * (1 + 0.02 * random.standard_normal(rows))
             runs = [_noisy(_culture(start, dilution), NOISE, random) for start in STARTS]
-            ms, found = best_ms(partial(fit, runs, initial_state=STARTS), 2)
+            ms, found = best_ms(
+                partial(fit_model, MODEL, runs, estimate=BOUNDS, initial_state=STARTS), 1
+            )
             if not found.converged or abs(found.parameters["Y"].value / TRUTH["Y"] - 1) > 0.03:
                 raise RuntimeError(f"The fit of {rows:,} rows is wrong:\n{found}")
             seconds[rows] = ms / 1e3
@@ -53,25 +54,24 @@ def record() -> list[dict]:
     return results
 
 
-def coverage(seeds: int = 100) -> Iterator[dict]:
+def coverage(seeds: int = 60) -> Iterator[dict]:
     """The share of 95 % intervals that hold the truth. The noise is left to be estimated."""
-    hourly = [_culture(start, np.zeros(17)) for start in STARTS]
-    sparse, dense = (_culture(STARTS[0], np.zeros(rows)) for rows in (9, 161))
+    sparse, hourly, dense = (_culture(STARTS[0], np.zeros(rows)) for rows in (9, 17, 161))
+    fit = partial(fit_model, MODEL, estimate=BOUNDS, initial_state=STARTS[0], starts=1)
 
     def constant(random):
-        return fit([_noisy(run, NOISE, random) for run in hourly], initial_state=STARTS)
+        return fit(_noisy(hourly, NOISE, random))
 
     def few(random):
         return fit(_noisy(sparse, 2 * NOISE, random), initial_state=[(0.01, 1), (5, 15)])
 
     def growing(random):
-        runs = [_noisy(run, 0.01 + 0.05 * run[["X", "S"]].to_numpy(), random) for run in hourly]
-        return fit(runs, initial_state=STARTS)
+        return fit(_noisy(hourly, 0.01 + 0.05 * hourly[["X", "S"]].to_numpy(), random))
 
     def drifting(random):
         run = _noisy(dense, NOISE, random)
         run["X"] += lfilter([0.03], [1, -0.9], random.standard_normal(261))[100:]
-        return fit(run.assign(S=run["S"][::10]), initial_state=STARTS[0])
+        return fit(run.assign(S=run["S"][::10]))
 
     for case in (constant, few, growing, drifting):
         fits = [case(np.random.default_rng(seed)).parameters for seed in range(seeds)]

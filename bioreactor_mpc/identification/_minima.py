@@ -50,7 +50,8 @@ def _from_the_start(
             tried = [point for guess in guesses if (point := early.at(guess, slopes=False))]
             found = sorted(tried, key=lambda point: point.cost(own))[:starts]
         found = _distinct(_descents(early, found, own, steps), partial(Point.cost, deviations=own))
-        found = found[: max(starts // 2, 1)]
+        if not (found := found[: max(starts // 2, 1)]):
+            break
     return found
 
 

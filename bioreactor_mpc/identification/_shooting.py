@@ -18,7 +18,7 @@ from ..solvers import Buffered, integrated, integrator
 from ._runs import Experiment
 
 _ACCURACY = 1e-8
-_MOST_STEPS = 10_000  # from one row to the next
+_MOST_STEPS = 5_000  # from one row to the next
 _MANY_MOVES = 30
 _ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG}
 
