@@ -74,7 +74,7 @@ def fit_model(
         signal, and whether errors drift, so that close samples count for less.
     start_time : float, or list of one for each run, optional
         When the initial state holds. By default 0; but the first row's time if that is negative,
-        or further from 0 than the record is long.
+        or further from 0 than three times the record's length.
     starts : int
         How many local searches are made, from the best of 16 times as many trial points.
     seed : int
@@ -146,27 +146,27 @@ def fit_model(
     intervals = [u.interval(s, *e) for u, s, e in zip(unknowns, best.shares, ends, strict=True)]
     loose = [_is_loose(*each) for each in zip(intervals, ends, evidence.spread, strict=True)]
     groups = [group for group in evidence.confounded() if any(loose[k] for k in group)]
-    edge = np.minimum(best.shares, 1 - best.shares) < np.minimum(1e-3, 0.05 * evidence.spread)
     warnings = (
         *remarks.warnings,
         *[_NOT_CONVERGED] * (not best.converged),
-        *_about_unknowns(unknowns, intervals, edge, loose, groups),
+        *evidence.on_bounds().values(),
+        *_about_unknowns(unknowns, intervals, loose, groups),
         *_about_rivals(unknowns, evidence, minima[1:]),
         *_about_errors(model.outputs, best, levels),
     )
     announce(warnings)
     parameters = dict(zip(estimate, intervals, strict=False))
     fitted = {name: parameters[name].value for name in estimate if name in model.parameters}
-    starting = initial_states(misfit, intervals)
+    shared = {name: parameters[name] for name in estimate if name in model.states}
     correlation = evidence.covariance / np.outer(evidence.spread, evidence.spread)
     return ModelFit(
         model=model.with_parameters(**fitted),
         parameters=parameters,
-        initial_states=starting,
+        initial_states=initial_states(misfit, intervals),
         noise={model.outputs[k]: _rms(levels.scatter[rows]) for k, rows in levels.groups()},
         correlation=pd.DataFrame(correlation, index=names, columns=names),
         indistinguishable=tuple(tuple(names[k] for k in group) for group in groups),
-        on_bounds=tuple(name for name, there in zip(names, edge, strict=True) if there),
+        on_bounds=tuple(evidence.on_bounds()),
         converged=bool(best.converged),
         data=samples(misfit, best),
         warnings=warnings,
@@ -182,7 +182,7 @@ def fit_model(
             if isinstance(inputs, Mapping)
             else None,
             "start_time": start_time if np.isscalar(start_time) else None,
-            "initial_state": shared_start(unknowns, setups, starting[0], len(estimate)),
+            "initial_state": shared_start(model, experiments, initial_state) | shared,
         },
     )
 
@@ -220,7 +220,6 @@ def _is_loose(interval: Interval, ends: tuple[float, float], spread: float) -> b
 def _about_unknowns(
     unknowns: Sequence[Unknown],
     intervals: Sequence[Interval],
-    edge: np.ndarray,
     loose: Sequence[bool],
     groups: Sequence[Sequence[int]],
 ) -> Iterator[str]:
@@ -231,12 +230,6 @@ def _about_unknowns(
             "made up for. Fix one of them, or add a run under other conditions."
         )
     for number, (unknown, interval) in enumerate(zip(unknowns, intervals, strict=True)):
-        if edge[number]:
-            side = "lower" if unknown.share(interval.value) < 0.5 else "upper"
-            yield (
-                f"{unknown.name} ends on its {side} bound, {getattr(unknown, side):g}. Widen the "
-                "bounds or, if the value is right, give it as known."
-            )
         if loose[number] and not any(number in group for group in groups):
             yield f"{unknown.name} is hardly determined: {interval}."
 

@@ -180,8 +180,8 @@ class ModelFit(Prediction):
         run : DataFrame, path, LabFile, or a list or dict of these
             One run. Several tables are its parts.
         initial_state : list or dict, optional
-            As in `fit_model`. By default it is what the fit was given, if that was one for all
-            runs. A start that is unknown is fitted to this run.
+            As in `fit_model`. By default it is what the fit was given for all its runs alike. A
+            start that is unknown is fitted to this run.
         until : float, optional
             Only the samples up to this time are used to fit the start.
         time, columns, inputs, start_time : optional
@@ -211,6 +211,7 @@ class ModelFit(Prediction):
             evidence, shares = Evidence(start, best, noise), best.shares
             ends = [evidence.linear(number) for number in range(len(unknowns))]
             remarks.warnings += ["The fit of the start did not converge."] * (not best.converged)
+            remarks.warnings += evidence.on_bounds().values()
         if (point := misfit.at(shares, slopes=False)) is None:
             raise misfit.failure(shares)
         intervals = [u.interval(s, *e) for u, s, e in zip(unknowns, shares, ends, strict=True)]

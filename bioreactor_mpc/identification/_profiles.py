@@ -106,6 +106,20 @@ class Evidence:
             self.cut_short.add(number)
         return origin + side * min(distance, room)
 
+    def on_bounds(self) -> dict[str, str]:
+        """A warning under the name of each unknown that ended on a bound."""
+        found = {}
+        for unknown, share, spread in zip(
+            self._misfit.unknowns, self.best.shares, self.spread, strict=True
+        ):
+            if min(share, 1 - share) < min(1e-3, 0.05 * spread):
+                side, bound = ("lower", unknown.lower) if share < 0.5 else ("upper", unknown.upper)
+                found[unknown.name] = (
+                    f"{unknown.name} ends on its {side} bound, {bound:g}. Widen the bounds or, if "
+                    "the value is right, give it as known."
+                )
+        return found
+
     def confounded(self) -> list[list[int]]:
         """Groups of unknowns of which one can undo nearly all that the others do."""
         from scipy.sparse.csgraph import connected_components

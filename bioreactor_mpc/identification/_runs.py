@@ -71,6 +71,8 @@ class Reader:
         """Each run under its name."""
         if _is_table(runs) or (isinstance(runs, Mapping) and {*runs} & {*self.signals}):
             runs = [runs]
+        if hasattr(runs, "ngroups"):  # a DataFrame's groupby
+            runs = dict(iter(runs))
         if not isinstance(runs, Iterable):
             raise SettingsError(
                 f"runs must be DataFrames, paths or LabFiles, not a {type(runs).__name__}."
@@ -100,17 +102,15 @@ class Reader:
         if not len(times):
             wanted = " or ".join(repr(self.columns.get(s, s)) for s in self.model.outputs)
             raise DataError(f"{name} has no samples of {wanted}. {remarks.offer}")
-        first = min(rows[0, 0] for rows in series.values())
         if start is None:
-            # Zero is the start, unless it lies further back than the record is long.
-            start = 0.0 if 0 <= first <= times.max() - first or first == times.max() else first
-            start = max(start, min(0.0, times.min()))
-            if start != first or start != 0:
-                remarks.notes.append(f"{name} was taken to start at t = {start:g} (start_time).")
+            first = min(rows[0, 0] for rows in series.values())
+            start = _likely_start(name, first, times, remarks)
         if not times.max() > start:
             raise DataError(f"{name} has no samples after its start, t = {start:g}.")
         if times.min() < start:
-            remarks.notes.append(f"{name}: left out {(times < start).sum()} before the start.")
+            remarks.notes.append(
+                f"{name}: left out {(times < start).sum()} sample(s) before the start."
+            )
         outputs = np.repeat(np.arange(len(sampled)), [rows.shape[1] for rows in sampled])
         logs = [
             _schedule(s, given.get(s, 0.0), start) if s in given or s not in series else series[s]
@@ -118,7 +118,11 @@ class Reader:
         ]
         for signal, log in zip(self.model.inputs, logs, strict=True):
             if log[0, 0] > start:
-                remarks.notes.append(f"{name}: held the first value of {signal} from the start.")
+                late = log[0, 0] - start > 0.05 * (times.max() - start)
+                (remarks.warnings if late else remarks.notes).append(
+                    f"{name}: {signal} has no value before t = {log[0, 0]:g}, so its first, "
+                    f"{log[1, 0]:g}, was held from the start."
+                )
         found = Experiment(name, start, times, outputs, values, *_moves(logs, start))
         return found.only(times >= start)
 
@@ -127,6 +131,11 @@ class Reader:
     ) -> dict[str, Array]:
         """The times above the values of each signal that has a column."""
         if isinstance(run, Mapping):
+            if not all(map(_is_table, run.values())):
+                raise SettingsError(
+                    f"{name} is a dict, so it must give a table for each signal. Make a dict of "
+                    "columns into a DataFrame."
+                )
             _checks.known(name, run, self.signals)
             sources = [(data, [signal]) for signal, data in run.items() if signal in signals]
         else:
@@ -152,7 +161,13 @@ class Reader:
                 if theirs and ours and theirs.casefold() != ours.casefold():
                     remarks.notes.append(f"Took the data's {theirs} for {signal}'s {ours}.")
                 rows = np.array([times, values])[:, ~np.isnan(values) & ~wrong]
-                rows = np.hstack([found.get(signal, rows[:, :0]), rows])
+                earlier = found.get(signal, rows[:, :0])
+                if earlier.size and rows.size and rows[0, 0] < earlier[0, -1]:
+                    remarks.warnings.append(
+                        f"{name} has {signal} in several tables that overlap in time. They were "
+                        "taken as one run. If they are separate runs, give them apart."
+                    )
+                rows = np.hstack([earlier, rows])
                 found[signal] = rows[:, np.argsort(rows[0], kind="stable")]
         return found
 
@@ -282,6 +297,16 @@ def read_runs(
     ]
     reader.account_for(remarks, len(found), fitting=fitting)
     return found, remarks
+
+
+def _likely_start(name: str, first: float, times: Array, remarks: Remarks) -> float:
+    """Zero, unless there are earlier samples or the `first` row is far later than that."""
+    far = first > 3 * (times.max() - first) > 0
+    start = first if far else min(times.min(), 0.0)
+    if start != 0 or first > 0:
+        text = f"{name} was taken to start at t = {start:g}. If it did not, give start_time."
+        (remarks.warnings if far else remarks.notes).append(text)
+    return start
 
 
 def _is_table(data: Any) -> bool:

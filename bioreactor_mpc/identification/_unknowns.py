@@ -16,6 +16,8 @@ from ..models import Model, symbolic
 from ._runs import Experiment, for_each
 from ._uncertainty import Interval
 
+_LISTS = (list, tuple, np.ndarray)
+
 
 @dataclass(frozen=True)
 class Unknown:
@@ -91,25 +93,14 @@ def arrange(
     return unknowns, setups
 
 
-def shared_start(
-    unknowns: Sequence[Unknown], setups: Sequence[Setup], found: Mapping[str, Interval], shared: int
-) -> dict[str, Any]:
-    """What the runs' starts have in common, as `initial_state` for another run.
-
-    `found` is the first run's, and the first `shared` unknowns belong to all the runs.
-    """
-    common: dict[str, Any] = {}
-    for place, state in enumerate(found):
-        own = [unknowns[k] for setup in setups if (k := setup.slots.get(place, -1)) >= shared]
-        if own:
-            common[state] = min(u.lower for u in own), max(u.upper for u in own)
-        elif len({setup.known[place] for setup in setups}) == 1:
-            common[state] = found[state].value
-    return common
+def shared_start(model: Model, runs: Sequence[Experiment], initial_state: Any) -> dict[str, Any]:
+    """What `initial_state` says of all the runs alike."""
+    first, *others = _starts(model, runs, initial_state)
+    return {k: v for k, v in first.items() if all(np.array_equal(v, o.get(k)) for o in others)}
 
 
 def _unknown(name: str, option: str, bounds: Any, guess: float) -> Unknown:
-    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+    if not isinstance(bounds, _LISTS) or len(bounds) != 2:
         raise SettingsError(f"{option} must be a pair of bounds (lower, upper), not {bounds!r}.")
     lower, upper = (_checks.finite(f"each bound of {option}", bound) for bound in bounds)
     if not lower < upper:
@@ -121,39 +112,39 @@ def _unknown(name: str, option: str, bounds: Any, guess: float) -> Unknown:
 
 def _starts(model: Model, runs: Sequence[Experiment], given: Any) -> list[Mapping[str, Any]]:
     """For each run, what `initial_state` says of each state."""
-    names, size = [run.name for run in runs], len(model.states)
-    given = {} if given is None else [given] if isinstance(given, Real) else given
-    if isinstance(given, Mapping):
-        once = not {*map(str, given)} & {*names}
-    elif isinstance(given, list | tuple | np.ndarray):
-        rows = [entry for entry in given if isinstance(entry, list | np.ndarray | Mapping)]
-        tuples = [entry for entry in given if type(entry) is tuple]
-        could_be_runs = len(given) == len(runs) and all(
-            isinstance(entry, Mapping) or len(entry) == size for entry in rows + tuples
-        )
-        once = len(rows + tuples) < len(given) or not could_be_runs
-        if size == 1 and len(given) > 1:
-            once = False
-        elif not once and not rows and size == len(runs) == 2 and all(map(_rises, tuples)):
-            raise SettingsError(
-                f"initial_state={given!r} may be two runs' values or two states' bounds. Write "
-                "values as lists, [[...], [...]], or bounds in a dict by the states' names."
-            )
-    else:
-        raise SettingsError(f"initial_state must be a list or a dict, not {given!r}.")
-    starts = []
-    for start in for_each("initial_state", given, names, once):
-        if not isinstance(start, Mapping):
-            start = [start] if size == 1 and not isinstance(start, list) else start
-            if not isinstance(start, list | tuple | np.ndarray) or len(start) != size:
+    names, size, starts = [run.name for run in runs], len(model.states), []
+    given = {} if given is None else given
+    for start in for_each("initial_state", given, names, _is_one_start(given, names, size)):
+        if not hasattr(start, "keys"):
+            lone = np.isscalar(start) or (type(start) is tuple and len(start) == 2)
+            entries = [start] if size == 1 and lone else start
+            if not isinstance(entries, _LISTS) or len(entries) != size:
                 raise SettingsError(
                     f"initial_state must have an entry for each of {', '.join(model.states)}, or "
                     f"such a list for each of the {len(runs)} run(s), not be {given!r}."
                 )
-            start = dict(zip(model.states, start, strict=True))
-        _checks.known("initial_state", start, model.states)
-        starts.append(start)
+            start = zip(model.states, entries, strict=True)
+        starts.append(dict(start))
+        _checks.known("initial_state", starts[-1], model.states)
     return starts
+
+
+def _is_one_start(given: Any, runs: Sequence[str], states: int) -> bool:
+    """Whether it is for all runs. Within it, a list or a dict is a run's, and a tuple bounds."""
+    if not isinstance(given, _LISTS):
+        return not (isinstance(given, Mapping) and {*map(str, given)} & {*runs})
+    if all(isinstance(entry, list | np.ndarray) or hasattr(entry, "keys") for entry in given):
+        return False
+    if states == 1:
+        return len(given) == 1 or (type(given) is tuple and len(given) == 2)
+    if len(given) != len(runs) or any(type(e) is not tuple or len(e) != states for e in given):
+        return True
+    if states == len(runs) == 2 and all(map(_rises, given)):
+        raise SettingsError(
+            f"initial_state={given!r} may be two runs' values or two states' bounds. Write "
+            "values as lists, [[...], [...]], or bounds in a dict by the states' names."
+        )
+    return False
 
 
 def _rises(pair: Sequence[Any]) -> bool:
@@ -178,5 +169,5 @@ def _around_samples(model: Model, run: Experiment, state: str) -> tuple[float, f
             "of it."
         )
     low, high = values.min(), values.max()
-    margin = max(high - low, 0.1 * abs(high)) or 1.0
-    return max(low - margin, 0.0) if low > -0.2 * high else low - margin, high + margin
+    margin = 3 * np.abs(values).max() or 1.0
+    return 0.0 if low > -0.2 * high else low - margin, high + margin

@@ -8,7 +8,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, least_squares
 from scipy.signal import lfilter
 
-from bioreactor_mpc import DataError, DivergenceError, SettingsError
+from bioreactor_mpc import DataError, DivergenceError, SettingsError, simulate
+from bioreactor_mpc.controllers import OpenLoop
+from bioreactor_mpc.estimators import EKF
 from bioreactor_mpc.identification import FitWarning, LabFile, fit_model
 from bioreactor_mpc.models import Model
 
@@ -130,21 +132,42 @@ def test_wide_bounds_need_no_guess(run, fit, bounds):
     [
         (  # predator and prey, with many false minima
             lambda x, y, a, b, c, d: {"x": a * x - b * x * y, "y": d * x * y - c * y},
-            "xy", {"a": 1.1, "b": 0.4, "c": 0.4, "d": 0.1}, [10, 5], np.arange(0, 40, 0.5), (0.02, 5),
+            "xy",
+            {"a": 1.1, "b": 0.4, "c": 0.4, "d": 0.1},
+            [10, 5],
+            np.arange(0, 40, 0.5),
+            (0.02, 5),
         ),
         (  # Robertson's stiff reactions
-            lambda A, B, C, a, b, c: {"A": c * B * C - a * A, "B": a * A - c * B * C - b * B * B, "C": b * B * B},
-            "ABC", {"a": 0.04, "b": 3e7, "c": 1e4}, [1, 0, 0], np.geomspace(1e-3, 1e4, 25), (1e-4, 1e9),
+            lambda A, B, C, a, b, c: {
+                "A": c * B * C - a * A,
+                "B": a * A - c * B * C - b * B * B,
+                "C": b * B * B,
+            },
+            "ABC",
+            {"a": 0.04, "b": 3e7, "c": 1e4},
+            [1, 0, 0],
+            np.geomspace(1e-3, 1e4, 25),
+            (1e-4, 1e9),
         ),
         (  # a lag phase, which is a switch
             lambda X, age, mu, lag: {"X": (age > lag) * mu * X * (1 - X / 5), "age": 1},
-            ["X", "age"], {"mu": 0.6, "lag": 3.3}, [0.2, 0], HOURS, (0, 8),
+            ["X", "age"],
+            {"mu": 0.6, "lag": 3.3},
+            [0.2, 0],
+            HOURS,
+            (0, 8),
         ),
         (  # a tank that runs dry
-            lambda h, k: {"h": -k * np.sqrt(np.fmax(h, 0))}, "h", {"k": 0.3}, [4], HOURS, (0.01, 9),
+            lambda h, k: {"h": -k * np.sqrt(np.fmax(h, 0))},
+            "h",
+            {"k": 0.3},
+            [4],
+            HOURS,
+            (0.01, 9),
         ),
     ],
-)  # fmt: skip
+)
 @pytest.mark.filterwarnings("ignore::bioreactor_mpc.identification.FitWarning")
 def test_hard_models_are_recovered_from_exact_data(equations, states, truth, start, t, bounds):
     model = model_of(equations, states, truth)
@@ -196,7 +219,8 @@ def test_the_same_samples_in_any_form_give_the_same_fit(run, fit, tmp_path):
         ),
         (LabFile(path, where={"vessel": 1}), {"time": "age", "columns": {"X": "biomass"}}),
         (run.assign(t=60 * run["t"]).rename(columns={"t": "t (min)"}), {}),
-        (run.assign(t=run["t"] + 500), {}),
+        (run.assign(t=run["t"] + 500), {"start_time": 500}),
+        (run.assign(vessel="A").groupby("vessel"), {}),
         ([[X.assign(t=stamps), dated]], {}),
     ]
     for runs, options in forms:
@@ -213,6 +237,8 @@ def test_a_run_starts_at_zero_although_its_first_sample_is_later(run):
     fit = quick(run[3:])
     assert fit.parameters["growth_max"].lower < 0.4 < fit.parameters["growth_max"].upper
     assert "start at t = 0" in fit.notes[0]
+    with pytest.warns(FitWarning, match="start at t = 500"):
+        assert quick(run.assign(t=HOURS + 500)).rms["X"] < 0.06
 
 
 def test_replicates_each_count(run):
@@ -255,6 +281,8 @@ def test_an_unseen_run_is_predicted_from_its_first_samples_alone(fit):
     errors = solved(BATCH, values(fit), [0.3, 6], HOURS) - unseen[["X", "S"]]
     assert known.rms == pytest.approx(np.sqrt((errors**2).mean()).to_dict(), rel=1e-4)
     assert fit.score(unseen)["S"] > 2  # from the fit's own start, which is wrong here
+    with pytest.warns(FitWarning, match="taken as one run"):
+        fit.score([unseen, unseen])
     spoilt = unseen.assign(X=unseen["X"] + 9 * (HOURS > 6))
     first, second = (fit.predict(r, initial_state={}, until=6) for r in (unseen, spoilt))
     assert first.initial_states == second.initial_states
@@ -264,6 +292,11 @@ def test_an_unseen_run_is_predicted_from_its_first_samples_alone(fit):
 
 def test_the_fitted_model_is_ready_for_use_and_is_plotted(run, fit):
     assert fit.converged and not fit.warnings
+    spreads = {"process_covariance": 1e-4, "measurement_covariance": 0.01, "initial_covariance": 1}
+    ekf = EKF(fit.model, sample_time=1, initial_state=[0.3, 9], **spreads)
+    start = {"initial_state": [0.1, 10], "initial_input": []}
+    watched = simulate(fit.model, OpenLoop([], sample_time=1), ekf, duration=9, **start)
+    assert watched["X_hat"][-1] == pytest.approx(watched["X"][-1], rel=0.01)
     assert fit.model.parameters == values(fit) and BATCH.parameters["Y"] == 1
     axes = fit.plot().axes
     assert [ax.get_ylabel() for ax in axes] == ["X (g/L)", "S"]
@@ -341,6 +374,7 @@ def test_bad_data_are_refused_with_the_cause(run, change, message):
         ({"estimate": {}}, "nothing to fit"),
         ({"initial_state": [1, 2, 3]}, "an entry for each of X, S"),
         ({"initial_state": [(0.1, 10), (0.2, 5)]}, "two runs' values or two states' bounds"),
+        ({"initial_state": [[0.1, 10]] * 3}, "each of the 2 run"),
         ({"noise": {"X": 0}}, "above zero"),
         ({"columns": {"P": "product"}}, "'P', which is unknown"),
     ],
