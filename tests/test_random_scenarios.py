@@ -25,7 +25,7 @@ from bioreactor_mpc import (
 from tests.random_loops.referees import false_alarm, witnessed
 from tests.random_loops.scenarios import KINDS, Dice
 
-SCENARIOS = int(os.environ.get("BIOREACTOR_MPC_SCENARIOS", "126"))
+SCENARIOS = int(os.environ.get("BIOREACTOR_MPC_SCENARIOS", "135"))
 HANG = 60  # CPU-seconds; a scenario usually takes a fraction of one
 
 
@@ -54,7 +54,7 @@ def require_sound(run, controller, initial_input, exact):
     rounding = 1e-9 * np.abs(inputs).max(initial=0)
     require_within(moves[first:], settings.get("move_bounds"), rounding)
     strict = run.fallback == ""
-    if exact and isinstance(controller, controllers.NMPC):
+    if exact and isinstance(controller, controllers.NMPC | controllers.EconomicNMPC):
         for name in ("state_bounds", "output_bounds"):  # Every state is an output here.
             states = np.column_stack([run[name] for name in run.outputs])
             kept = np.char.find(run.fallback[:-1], "soften") < 0
@@ -109,6 +109,10 @@ def outcome(kind, seed):
     assert not (alarm and false_alarm(*alarm)), f"false alarm: {alarm[0]}"
     require_sound(run, controller, options["initial_input"], exact)
     return result
+
+
+def test_a_region_that_only_a_far_start_reaches_is_no_false_alarm():
+    assert outcome("NMPC-moving", 439) != "SolverError"
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -79,6 +79,12 @@ class Substeps:
 
 
 def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buffered:
+    each = model.built(_error, duration, count)
+    return Buffered.of(each.map(rows, [False, False, True, True], [False]))
+
+
+def _error(model: Symbolic, duration: float, count: int) -> ca.Function:
+    """How far `count` steps end from twice as many, as a share of each state's size."""
     x, u, p = model.symbols()
     largest = ca.SX.sym("largest", x.numel())
     sizes = ca.fmax(largest, 1e-4 * model.reach(largest, u, p, duration))
@@ -94,7 +100,4 @@ def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buff
         )
     coarse, fine = ends
     errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
-    each = ca.Function("error", [x, u, p, largest], [errors]).map(rows)
-    arguments = [ca.MX.sym("x", x.numel(), rows), ca.MX.sym("u", u.numel(), rows)]
-    arguments += [ca.MX.sym("p", p.numel()), ca.MX.sym("sizes", x.numel())]
-    return Buffered(arguments, [each(*arguments)])
+    return ca.Function("error", [x, u, p, largest], [ca.densify(errors)], {"cse": True})

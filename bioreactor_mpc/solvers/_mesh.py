@@ -23,7 +23,7 @@ _CAUTION = 1e-3  # of a signal's size, by which a plan may stay needlessly below
 #: The shares of an element at which the true path is looked at, and where its nodes are among them.
 _SHARES = np.unique([*np.linspace(0, 1, 11), *NODES, 0.01, 0.04])
 _AT_NODES = np.searchsorted(_SHARES, NODES)
-_MOST_ELEMENTS = 64
+MOST_ELEMENTS = 64
 
 
 def first_cuts(sample_time: float, fastest_rate: float) -> tuple[float, ...]:
@@ -34,9 +34,11 @@ def first_cuts(sample_time: float, fastest_rate: float) -> tuple[float, ...]:
     return (0.0, *cuts)
 
 
-def halved(cuts: tuple[float, ...], chosen: NDArray[np.bool_]) -> tuple[float, ...]:
+def halved(
+    cuts: tuple[float, ...], chosen: NDArray[np.bool_], most: int = MOST_ELEMENTS
+) -> tuple[float, ...]:
     """The cuts, with one more in the middle of each chosen element."""
-    if len(cuts) > _MOST_ELEMENTS:
+    if len(cuts) > most:
         raise DivergenceError(
             f"no plan agrees with the model's own integrator, even with each sample cut into "
             f"{len(cuts) - 1} elements: the equations jump, or are not finite, along the way.",

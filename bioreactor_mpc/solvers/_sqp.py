@@ -96,7 +96,7 @@ def minimise_in_units(
     **options: Any,
 ) -> Point | None:
     """The same for a problem with bounds alone, whose variables are measured in `unit`."""
-    if (unit == 1).all():
+    if set(unit.tolist()) == {1.0}:
         return minimise(evaluate, start, lower, upper, **options)
     squares = np.outer(unit, unit)
 

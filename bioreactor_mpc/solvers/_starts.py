@@ -22,7 +22,7 @@ def best_of_starts(
     """The best plan from a spread of first guesses, and the planner that can go on from it.
 
     Plans are compared only once each agrees with the integrator, since a coarse mesh flatters
-    some of them. The winner is then refined until it holds without feedback.
+    some of them.
     """
     scout, found = new_planner(), []
 
@@ -44,8 +44,7 @@ def best_of_starts(
     inputs = winner()[1].inputs
     for shift in (-1, 1):
         search(inputs.take(np.arange(len(inputs)) + shift, axis=0, mode="clip"))
-    planner = winner()[0]
-    return planner, planner.plan(replace(request, open_loop=True))
+    return winner()
 
 
 def _spread(bounds: Array, previous: Array, samples: int) -> Iterator[list[Array]]:

@@ -15,7 +15,7 @@ from ._buffers import Buffered
 from ._chain import Answer, Chain, Link, Task
 from ._collocation import Problem, element, element_data
 from ._layout import Path, PlanBounds, excess_and_peaks
-from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
+from ._mesh import ACCURACY, MOST_ELEMENTS, TruePaths, Truth, faults, first_cuts, halved
 from ._scales import Scales, choose_scales
 
 _PRICES = (1e3, 1e6)  # of an excess; the second tells a dear plan from an impossible one
@@ -53,6 +53,8 @@ class Request:
         A guess at the inputs, from which a first plan's path is simulated.
     open_loop : bool
         Whether to refine the plan until it also holds when it is simulated from start to end.
+    most_elements : int
+        In a sample. A plan that needs more is a `DivergenceError`.
     """
 
     step: int
@@ -64,6 +66,7 @@ class Request:
     emphasis: float = 1.0
     first_inputs: Array | None = None
     open_loop: bool = False
+    most_elements: int = MOST_ELEMENTS
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,11 @@ class HorizonPlanner:
         self._meshes: list[tuple[float, ...]] = []  # each finer than the one before
         self._last: Path | None = None
         self._accurate = 0
+
+    @property
+    def elements(self) -> int:
+        """How many each sample is cut into."""
+        return len(self._meshes[-1]) - 1
 
     def _shift(self, samples: int) -> None:
         """Move the last answer one sample on, as the guess for the next."""
@@ -161,8 +169,8 @@ class HorizonPlanner:
         self._rescale(request, self._straight(request))
         if request.first_inputs is not None:
             # A search that ranges far would exploit the errors of a coarse mesh.
-            while (count := len(self._meshes[-1]) - 1) * len(request.data) < 80 and count < 16:
-                self._meshes.append(halved(self._meshes[-1], np.full(count, True)))
+            while self.elements * len(request.data) < 80 and self.elements < 8:
+                self._meshes.append(halved(self._meshes[-1], np.full(self.elements, True)))
             self._last = self._simulated(request, request.first_inputs)
             self._rescale(request, self._last or self._straight(request))
 
@@ -209,7 +217,7 @@ class HorizonPlanner:
                 )
             drift = self._drift(request, plan, hull) if request.open_loop and worst <= 1 else 0.0
             if truth is None or worst > 1 or (drift > 1 and len(cuts) < most_cuts):
-                self._meshes.append(halved(cuts, blamed))
+                self._meshes.append(halved(cuts, blamed, request.most_elements))
                 # Far from the truth, a plan may have jumped a pole of the equations.
                 self._last = plan.resampled(cuts, self._meshes[-1]) if worst < 1e4 else None
             elif np.abs(plan.variables(scales)).max() > _OUTGROWN:

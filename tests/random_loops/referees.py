@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import linprog, minimize
 
 from bioreactor_mpc import InfeasibleError, controllers
-from bioreactor_mpc.controllers.nonlinear import _nmpc
+from bioreactor_mpc.controllers.nonlinear import _economic, _nmpc
+from bioreactor_mpc.controllers.nonlinear._tracking import Aim
 from bioreactor_mpc.models import symbolic
 from bioreactor_mpc.solvers._qp import QP
 from tests.controllers.robust_reference import is_feasible, refusals
@@ -18,6 +19,7 @@ from tests.controllers.robust_reference import is_feasible, refusals
 def witnessed():
     """Note the last problem that was put to a QP solver or to NMPC's planners."""
     evidence, build, solve, best = {}, QP.__init__, QP.solve, _nmpc._Law._best
+    most_profitable = _economic._Law.best
 
     def noting_build(self, H, A, *rest, **options):
         self.rows = np.vstack([np.eye(len(H)), A])
@@ -34,7 +36,13 @@ def witnessed():
         evidence["nmpc"] = seen, state, aim, self._limits
         return best(self, seen, state, aim)
 
+    def noting_profit(self, seen, state, parameters):
+        aim = Aim(parameters, np.concatenate([state, seen.previous_input])[None])
+        evidence["nmpc"] = seen, state, aim, self.limits
+        return most_profitable(self, seen, state, parameters)
+
     with (
+        mock.patch.object(_economic._Law, "best", noting_profit),
         mock.patch.object(QP, "__init__", noting_build),
         mock.patch.object(QP, "solve", noting_solve),
         mock.patch.object(_nmpc._Law, "_best", noting_best),
@@ -48,7 +56,7 @@ def false_alarm(error, plant, controller, options, exact, evidence):
     """Whether a referee finds feasible what the error calls infeasible."""
     if "unreachable" in error.cause:
         return reference_is_reachable(error, plant, controller, options)
-    if isinstance(controller, controllers.NMPC):
+    if isinstance(controller, controllers.NMPC | controllers.EconomicNMPC):
         if "terminal region" in error.cause or "bound of" in error.cause:
             return plan_exists(controller, *evidence["nmpc"], "terminal region" in error.cause)
         return False
@@ -106,8 +114,8 @@ def reference_is_reachable(error, plant, controller, options):
 
 def plan_exists(controller, seen, state, aim, limits, with_region):
     """Whether SLSQP, on fine Runge-Kutta steps of the inputs alone, finds a plan with room."""
-    model, horizon = symbolic(controller.model), controller.horizon
-    blocks, steps = controller.blocks or horizon, 40
+    model, horizon = symbolic(controller.model), len(aim.parameters)
+    blocks, steps = getattr(controller, "blocks", None) or horizon, 40
     size = np.abs(seen.previous_input) + np.abs(aim.wanted[-1, len(state) :][: len(model.inputs)])
     x, u, p = model.symbols()
     h = controller.sample_time / steps

@@ -415,6 +415,34 @@ def nmpc(dice, moving, limited=False):
     return model, controller, estimator, run, exact
 
 
+def economic(dice):
+    name = dice.pick("fermenter", "stable", "unstable", "badly scaled")
+    units = dice.pick(None, tuple(10 ** Dice(dice.whole(0, 5)).between(-9, 12, 5)))
+    model, point, parameter, profit = reactor(name, True, units)
+    x, u, nominal, Ts = point.state, point.input, model.parameters[parameter], dice.pick(0.2, 1)
+    limits = nmpc_limits(dice, x, u, x, parameter, nominal, Ts)
+    shrinking = dice.chance(0.5)
+    controller = controllers.EconomicNMPC(
+        model,
+        sample_time=Ts,
+        horizon=4 if shrinking else dice.pick(2, 6),
+        shrinking=shrinking,
+        input_bounds=(dice.pick(0, 0.5 * u), u * dice.size(1.1, 5)),
+        fallback=dice.pick(None, "soften"),
+        **dict.fromkeys(
+            dice.pick(["profit"], ["final_profit"], ["profit", "final_profit"]), profit
+        ),
+        **{
+            key: limits[key]
+            for key in ("state_bounds", "output_bounds", "move_bounds", "move_weight")
+        },
+    )
+    start = x * np.exp(dice.pick(0.02, 0.2, 1) * dice.between(-1, 1, len(x)))
+    run = {"duration": 5 * Ts, "initial_state": start, "initial_input": u, "keep_plans": True}
+    run["disturbances"] = {parameter: nominal * dice.pick(1, dice.size(0.6, 1.6))}
+    return model, controller, None, run | {"measured": [parameter]}, True
+
+
 KINDS = {
     "PI": pi,
     "GPC": gpc,
@@ -430,4 +458,5 @@ KINDS = {
     "NMPC-moving": partial(nmpc, moving=True),
     "NMPC-limited": partial(nmpc, moving=False, limited=True),
     "NMPC-limited-moving": partial(nmpc, moving=True, limited=True),
+    "EconomicNMPC": economic,
 }

@@ -35,6 +35,8 @@ class Aims:
         self._design, self._has_region, self._preview = design, has_region, preview
         self._labels = [f"{name}_target" for name in (*model.states, *model.inputs)]
         self._kept: tuple[Array, Array, float, dict[str, float]] | None = None
+        self._still = isinstance(target, OperatingPoint) and not preview
+        self._last: tuple[Aim, dict[str, float]] | None = None
         if isinstance(target, Target):
             allowed = np.hstack([limits.states, limits.inputs, limits.outputs])
             if design:
@@ -58,6 +60,13 @@ class Aims:
         self, seen: Observation, state: Array, parameters: Array, *, constant: bool
     ) -> tuple[Aim, dict[str, float]]:
         """`parameters` has a row for each sample, and is `constant` if these are all the same."""
+        if not (self._still and self._last and self._last[0].parameters is parameters):
+            self._last = self._find(seen, state, parameters, constant)
+        return self._last[0], dict(self._last[1])
+
+    def _find(
+        self, seen: Observation, state: Array, parameters: Array, constant: bool
+    ) -> tuple[Aim, dict[str, float]]:
         model, target, horizon = self._model, self._target, len(parameters)
         n, m = len(model.states), len(model.inputs)
         wanted = np.zeros((horizon + 1, n + m + len(model.outputs)))

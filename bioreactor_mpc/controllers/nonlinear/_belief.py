@@ -37,9 +37,12 @@ class Belief:
         self._model, self._sample_time, self._forecast = model, sample_time, dict(forecast or {})
         _checks.known("forecast", self._forecast, model.parameters)
         self._ahead = np.arange(horizon, dtype=float)
-        self._measured = [model.outputs.index(s) for s in model.states if s in model.outputs]
+        self._measured = np.array(
+            [model.outputs.index(s) for s in model.states if s in model.outputs], dtype=int
+        )
         self._estimated = [f"{name}_hat" for name in model.states]
         self.constant = not (self._forecast or model.uses_time)
+        self._nominal = np.tile(model.nominal, (horizon, 1))
 
     def state(self, seen: Observation) -> Array:
         model = self._model
@@ -57,17 +60,18 @@ class Belief:
                 f"estimator is missing, and the controller needs one for unmeasured {hidden}."
             )
         state = seen.measurement[self._measured]
-        if not math.isfinite(state.sum()):
+        if not math.isfinite(sum(state.tolist())):
             states_only = replace(seen, measurement=state, outputs=model.states)
             require_samples(states_only, "NMPC without an estimator", "Give the loop an EKF.")
         return state
 
     def parameters(self, seen: Observation) -> Array:
         """One row a sample. A forecast is shifted to pass through a value that is known now."""
+        if self.constant and not (seen.parameters or (seen.estimate and seen.estimate.parameters)):
+            return self._nominal
         model, times = self._model, np.multiply(seen.step + self._ahead, self._sample_time)
         known = {**(seen.estimate.parameters if seen.estimate else {}), **seen.parameters}
-        rows = np.empty((len(times), len(model.nominal)))
-        rows[:] = model.values(known) if known else model.nominal
+        rows = np.tile(model.values(known), (len(times), 1))
         for name, schedule in self._forecast.items():
             try:
                 values = sample(f"forecast[{name!r}]", schedule, times, 1)[:, 0]

@@ -207,7 +207,7 @@ class _Law:
         require_return(previous, limits.inputs, limits.moves, seen)
         request = Request(seen.step, state, previous, parameters, state, previous)
         try:
-            self._last = self._from_last(request) or best_of_starts(self._new_planner, request)
+            self._last = self._from_last(request) or self._afresh(request)
         except RunError:
             # A model that is not defined where the plan starts is the true cause.
             self._model.require_defined(state, previous, parameters[0], slopes=True)
@@ -217,6 +217,10 @@ class _Law:
             room = limits.room(state, previous, parameters[0])
             raise limits.broken(best.excess, room, self._settings.sample_time)
         return best
+
+    def _afresh(self, request: Request) -> tuple[HorizonPlanner, Solution]:
+        planner, _ = best_of_starts(self._new_planner, request)
+        return planner, planner.plan(replace(request, open_loop=True))
 
     def _from_last(self, request: Request) -> tuple[HorizonPlanner, Solution] | None:
         """The last plan, brought up to date. None if a search from other starts is called for."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class FastLane:
         self._model = model
         self._settings = (sample_time, horizon, blocks, *weights, integral)
         self._blocks = blocks
+        self._shooting = cache(partial(model.built, Shooting, *self._settings))
         self._lower, self._upper = (np.tile(side, blocks) for side in bounds)
         self._unit = np.tile(units(input_size), blocks)
         self._substeps = Substeps(model, sample_time, _MOST_SUBSTEPS)
@@ -85,7 +86,7 @@ class FastLane:
                 return None
             self._refine_at_ends(task, parameters)
         while True:
-            self._problem = self._model.built(Shooting, *self._settings, self._substeps.count)
+            self._problem = self._shooting(self._substeps.count)
             plan = free = self._without_region(task)
             shortfall, priced = 0.0, None
             if free is not None and free.terminal_cost > level:

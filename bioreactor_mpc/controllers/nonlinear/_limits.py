@@ -37,6 +37,7 @@ class Limits:
         self.moves = np.array(checked_move_bounds(move_bounds, m))
         self.states = np.array(_checks.bounds("state_bounds", state_bounds, len(model.states)))
         self.outputs = np.array(_checks.bounds("output_bounds", output_bounds, len(model.outputs)))
+        self._slow = bool(np.isfinite(self.moves).any())
         every = np.hstack([self.states, np.full((2, m), np.inf), self.outputs])
         sides, self._columns = np.nonzero(np.isfinite(every))
         self._signs = 2.0 * sides - 1
@@ -45,7 +46,7 @@ class Limits:
 
     def __bool__(self) -> bool:
         """Whether anything but the input is bounded."""
-        return bool(len(self.ceilings) or np.isfinite(self.moves).any())
+        return len(self.ceilings) > 0 or self._slow
 
     def room(self, state: Array, input: Array, parameters: Array) -> Array:
         """How far each limited signal is below its ceiling."""
@@ -79,6 +80,6 @@ class Limits:
 
     def applied(self, planned: Array, previous: Array) -> Array:
         """A solver meets its bounds up to rounding; an actuator should see them met exactly."""
-        for bounds in (previous + self.moves, self.inputs):
+        for bounds in (previous + self.moves, self.inputs) if self._slow else (self.inputs,):
             planned = np.minimum(np.maximum(planned, bounds[0]), bounds[1])  # quicker than clip
         return planned

@@ -292,21 +292,29 @@ class _Law:
 
     def _best(self, seen: Observation, state: Array, aim: Aim) -> tuple[Candidate, float]:
         """The plan and its shortfall, from the fast lane if that applies and finds one."""
+        insist, missed = "drop-region" not in self._allowed, None
         if self._fast is not None:
             if seen.step == 0:
                 self._fast.forget()
             target = aim.wanted[0, : len(state) + len(seen.previous_input)]
             data = np.concatenate([aim.parameters[0], target])
             task = Task(state, data, target[: len(state)], aim.terminal_weight)
-            if found := self._fast.plan(task, aim.level, insist="drop-region" not in self._allowed):
+            found = self._fast.plan(task, aim.level, insist=insist)
+            # A miss that would end the run gets a second opinion.
+            if found and not (insist and found[1]):
                 return found
+            missed = found
         require_return(seen.previous_input, self._limits.inputs, self._limits.moves, seen)
         try:
-            best, shortfall = self._general.plan(seen, state, aim)
+            best, shortfall = self._general.plan(seen, state, aim, insist=insist)
         except RunError:
+            if missed:
+                return missed
             # A model that is not defined where the plan starts is the true cause.
             self._model.require_defined(state, seen.previous_input, aim.parameters[0], slopes=True)
             raise
+        if missed and shortfall > missed[1]:
+            return missed
         if self._fast is not None:
             self._fast.follow(best)
         return best, shortfall
