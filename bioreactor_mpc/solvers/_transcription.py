@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -117,6 +118,12 @@ class HorizonPlanner:
         """How many each sample is cut into."""
         return len(self._meshes[-1]) - 1
 
+    def copy(self) -> HorizonPlanner:
+        """One that goes on from here by itself."""
+        twin = copy(self)
+        twin._meshes = list(self._meshes)
+        return twin
+
     def _shift(self, samples: int) -> None:
         """Move the last answer one sample on, as the guess for the next."""
         if self._last is None:
@@ -217,9 +224,11 @@ class HorizonPlanner:
                 )
             drift = self._drift(request, plan, hull) if request.open_loop and worst <= 1 else 0.0
             if truth is None or worst > 1 or (drift > 1 and len(cuts) < most_cuts):
-                self._meshes.append(halved(cuts, blamed, request.most_elements))
-                # Far from the truth, a plan may have jumped a pole of the equations.
-                self._last = plan.resampled(cuts, self._meshes[-1]) if worst < 1e4 else None
+                # Far from the truth, a plan may have jumped a pole of the equations. The search
+                # then starts afresh, which is slow, so it gives up sooner.
+                lost = worst >= 1e4
+                self._meshes.append(halved(cuts, blamed, request.most_elements // (1 + lost)))
+                self._last = None if lost else plan.resampled(cuts, self._meshes[-1])
             elif np.abs(plan.variables(scales)).max() > _OUTGROWN:
                 self._rescale(request, plan)
                 self._last = replace(plan, multipliers=None)

@@ -171,7 +171,9 @@ class _Law:
         # A built problem is kept under what the profits compute now, since the same function may
         # read a price that has changed since it was last traced.
         texts = running.serialize(), self._final_profit.serialize()
-        problem = model.built(_for_profit, s.sample_time, *texts, move_weight, limits.selection)
+        problem = self._problem = model.built(
+            _for_profit, s.sample_time, *texts, move_weight, limits.selection
+        )
         bounds = PlanBounds(np.full(s.horizon, True), limits.inputs, limits.moves, limits.ceilings)
         self._new_planner = partial(HorizonPlanner, problem, s.sample_time, bounds, "sqp")
         self._last: tuple[HorizonPlanner, Solution] | None = None
@@ -219,8 +221,16 @@ class _Law:
         return best
 
     def _afresh(self, request: Request) -> tuple[HorizonPlanner, Solution]:
-        planner, _ = best_of_starts(self._new_planner, request)
-        return planner, planner.plan(replace(request, open_loop=True))
+        """The search is slow, and a sweep starts every batch alike. So its result is kept."""
+        limits = self.limits
+        given = (request.step, request.state, request.previous_input, request.data)
+        bounds = (self._settings.horizon, limits.inputs, limits.moves, limits.ceilings)
+        kept = self._model.built(_room, self._problem, *given, *bounds)
+        if not kept:
+            planner, _ = best_of_starts(self._new_planner, request)
+            kept.append((planner, planner.plan(replace(request, open_loop=True))))
+        planner, plan = kept[0]
+        return planner.copy(), plan
 
     def _from_last(self, request: Request) -> tuple[HorizonPlanner, Solution] | None:
         """The last plan, brought up to date. None if a search from other starts is called for."""
@@ -232,6 +242,11 @@ class _Law:
         except RunError:
             return None
         return None if found.excess.any() and not self._soften else (planner, found)
+
+
+def _room(*_: object) -> list[tuple[HorizonPlanner, Solution]]:
+    """A place in the model's store, for the first plan of one problem from one start."""
+    return []
 
 
 def _profits(settings: EconomicNMPC) -> list[ca.Function]:
