@@ -112,7 +112,11 @@ def outcome(kind, seed):
 
 
 def test_a_region_that_only_a_far_start_reaches_is_no_false_alarm():
-    assert outcome("NMPC-moving", 439) != "SolverError"
+    # The cells must first be left unfed for ten samples, and then flushed.
+    plant, controller, _, options, _ = KINDS["NMPC-moving"](Dice([439, *b"NMPC-moving"]))
+    run = simulate(plant, controller, **options | {"duration": 1})
+    assert run["terminal_cost"][0] <= run["terminal_level"][0]
+    assert run.plans[0]["D"][1:10].max() < 1e-3
 
 
 @pytest.mark.parametrize("kind", KINDS)
