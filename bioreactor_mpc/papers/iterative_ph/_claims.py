@@ -235,7 +235,7 @@ def _oscillation(study: Loops) -> Finding:
 
 @claim(
     "I9",
-    "The median and EWMA filters help in those two cases (Fig. 7).",
+    "Together, the median and EWMA filters help against a large step or heavy noise (Fig. 7).",
     Verdict.WITH_ASSUMPTIONS,
     calibrated=True,
 )
@@ -255,7 +255,8 @@ def _filters(study: Loops) -> Finding:
         holds=all(better),
         assumptions=f"{_TUNING}. Both filters act on the last batch's states, input and pH. The "
         f"EWMA starts with batch {study.scenario.ewma_start}",
-        note=f"We also count the swings, as for I8. {' '.join(swings)}",
+        note="The paper tries the filters as a pair, and so does this test. It does not show that "
+        f"each helps by itself. We also count the swings, as for I8. {' '.join(swings)}",
     )
 
 
