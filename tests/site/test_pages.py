@@ -107,7 +107,7 @@ def test_a_verdict_is_one_line_until_a_key_unfolds_its_card(visit, built_small_b
 def test_the_first_screen_has_a_picture_the_pitch_and_a_game_that_moves(visit, site, width):
     tab = visit(site.as_uri(), "book/index.html", width)
     game = tab.locator("batch-game")
-    for part in (tab.locator("article img"), tab.locator("article p"), game.locator(".stage")):
+    for part in (tab.locator("article img"), tab.locator("h1 ~ p"), game.locator(".stage")):
         box = part.first.bounding_box()
         assert box["y"] + box["height"] <= 800
     before = game.get_by_role("status").inner_text()
