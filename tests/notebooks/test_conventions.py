@@ -33,15 +33,19 @@ def exercises(notebook):
     return found
 
 
+def calls_in(cell, *names):
+    """The cell's calls of functions or methods with these names."""
+    nodes = (node for node in ast.walk(ast.parse(cell.source)) if isinstance(node, ast.Call))
+    return [node for node in nodes if ast.unparse(node.func).rpartition(".")[2] in names]
+
+
 def calls(notebook, name):
-    trees = (ast.parse(cell.source) for cell in sources.code_cells(notebook))
-    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return [node for node in nodes if getattr(node.func, "id", None) == name]
+    return [call for cell in sources.code_cells(notebook) for call in calls_in(cell, name)]
 
 
 def test_the_contents_list_every_notebook_and_every_paper():
     assert sorted(sources.notebooks()) == NOTEBOOKS
-    assert set(PAPERS) <= {path.stem for path in NOTEBOOKS}
+    assert {*PAPERS, *(f"{name}-notes" for name in PAPERS)} <= {path.stem for path in NOTEBOOKS}
 
 
 @every_notebook
@@ -102,6 +106,39 @@ def test_a_paper_chapter_has_exercises_of_every_kind_and_two_explorers(name):
     sliders = [len(call.keywords) - 2 for call in calls(notebook, "explore")]  # caption and alt
     assert sum(count >= 2 for count in sliders) >= 2
     assert sum(text.count("> **Try this") for text in prose(notebook)) >= len(sliders)
+
+
+@every_notebook
+def test_the_site_hides_the_calls_for_verdicts(path):
+    for cell in sources.code_cells(sources.read(path)):
+        if calls_in(cell, "check", "verdict", "scorecard"):
+            assert {"remove-input", "remove-cell"} & set(sources.tags(cell)), cell.source
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_lesson_has_a_cover_and_a_plan_to_watch(name):
+    (cover,) = [cell for cell in chapter(name).cells if "cover" in sources.tags(cell)]
+    assert calls_in(cover, "show", "explore", "watch", "play")
+    assert calls(chapter(name), "watch")
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_lesson_gives_a_verdict_line_for_each_claim_about_a_figure_and_no_card(name):
+    lesson = chapter(name)
+    # Only a cell's last line is shown.
+    last = [ast.parse(cell.source).body[-1] for cell in sources.code_cells(lesson)]
+    lines = [line for line in map(ast.unparse, last) if re.match(r"\w+\.verdict\(", line)]
+    about_figures = {check.id for check in papers.study(name).checks if "Fig" in check.statement}
+    assert about_figures and about_figures <= set(re.findall(r"'(\w+)'", "".join(lines)))
+    assert not calls(lesson, "check")
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_the_notes_judge_every_claim_for_the_scorecard_and_the_two_pages_are_linked(name):
+    notes = chapter(f"{name}-notes")
+    assert any(not call.args for call in calls(notes, "check")) and calls(notes, "summary")
+    assert f"({name}.ipynb)" in "".join(prose(notes))
+    assert f"({name}-notes.ipynb)" in "".join(prose(chapter(name)))
 
 
 def test_the_primer_has_exercises_and_an_explorer():
