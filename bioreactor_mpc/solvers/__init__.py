@@ -14,6 +14,8 @@ from ._qp import feasible as feasible
 from ._qp import ill_conditioned as ill_conditioned
 from ._qp import solve_qp as solve_qp
 from ._qp import solve_soft_qp as solve_soft_qp
+from ._requests import Request as Request
+from ._requests import Solution as Solution
 from ._roots import find_root as find_root
 from ._scales import magnitudes as magnitudes
 from ._scales import units as units
@@ -25,8 +27,6 @@ from ._sqp import minimise as minimise
 from ._sqp import minimise_in_units as minimise_in_units
 from ._starts import best_of_starts as best_of_starts
 from ._transcription import HorizonPlanner as HorizonPlanner
-from ._transcription import Request as Request
-from ._transcription import Solution as Solution
 from ._transcription import Transcription as Transcription
 
 __all__: list[str] = []

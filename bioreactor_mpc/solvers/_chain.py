@@ -16,6 +16,7 @@ from ._nlp import Program
 
 _TOLERANCE = 1e-8  # on feasibility and on stationarity; the problem must be scaled to size 1
 _LEAST_BARRIER = 1e-10
+_LEAST_DAMPING = 1e-9
 _STIFFNESS = 1e8  # of the springs that stand for the equalities in Newton's equations
 _ITERATIONS = 80
 _CAUTIOUS_ITERATIONS = 300
@@ -114,7 +115,7 @@ class Chain:
         multipliers = np.zeros(equal.shape) if known is None else known
         z = np.clip(start, task.lower[:, :size], task.upper[:, :size])
         barrier, damping, length = 1e-2 if known is None else _LEAST_BARRIER, 0.0, 1.0
-        least_damping = 1e-9
+        least_damping = _LEAST_DAMPING
         with np.errstate(all="ignore"):
             for iteration in range(_CAUTIOUS_ITERATIONS if cautious else _ITERATIONS):
                 costs, gradient, values, J, H = self.evaluate(task, z, multipliers)
@@ -159,10 +160,9 @@ class Chain:
                     safe = self._safe_length(task, z, step, length, np.abs(miss).max())
                     if not safe:
                         return None
-                    least_damping = (
-                        max(4 * damping, 1e-4) if safe < length else max(least_damping / 4, 1e-9)
-                    )
-                    length = safe
+                    # As in a trust region: more damping after a step that went too far, else less.
+                    wanted = max(4 * damping, 1e-4) if safe < length else least_damping / 4
+                    length, least_damping = safe, max(wanted, _LEAST_DAMPING)
                 z = z + length * step
                 gap, force = gap + length * to_gap, force + _reach(force, to_force) * to_force
                 multipliers = equal * multipliers + length * springs * (miss + change)
@@ -189,8 +189,8 @@ class Chain:
         while length > 1e-6:
             seen = np.concatenate([task.before, (z + length * step).ravel()])[self._places]
             costs, constraints = self._values(seen, task.data)
-            strayed = np.abs(constraints[equal] - goal).max() + 0 * costs.sum()
-            if strayed <= max(_LEASH, (1 - length / 10) * miss):
+            strayed = np.abs(constraints[equal] - goal).max()
+            if strayed <= max(_LEASH, (1 - length / 10) * miss) and math.isfinite(costs.sum()):
                 return length
             length /= 2
         return 0.0

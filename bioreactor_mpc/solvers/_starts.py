@@ -11,7 +11,8 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import RunError
-from ._transcription import HorizonPlanner, Request, Solution
+from ._requests import Request, Solution
+from ._transcription import HorizonPlanner
 
 _STRENGTHS = (1.0, 0.3, 0.1, 0.03, 0.003)  # as shares of an input's range
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 
 import casadi as ca
@@ -16,7 +16,8 @@ from ._buffers import Buffered
 from ._chain import Answer, Chain, Link, Task
 from ._collocation import Problem, element, element_data
 from ._layout import Path, PlanBounds, excess_and_peaks
-from ._mesh import ACCURACY, MOST_ELEMENTS, TruePaths, Truth, faults, first_cuts, halved
+from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
+from ._requests import Request, Solution
 from ._scales import Scales, choose_scales
 
 _PRICES = (1e3, 1e6)  # of an excess; the second tells a dear plan from an impossible one
@@ -40,57 +41,6 @@ class Transcription:
         slopes = [ca.jacobian(values, ca.vertcat(x, u)).T for values in (rates, limited)]
         #: (state, input, data) -> the rates, the limited signals, and the Jacobian of each.
         self.at_start = Buffered([x, u, data], [rates, limited, *slopes], matrices=True)
-
-
-@dataclass(frozen=True)
-class Request:
-    """When and where a plan starts, its data with one row a sample, and a guess at its end.
-
-    Attributes
-    ----------
-    emphasis : float
-        How many times its usual size the cost has.
-    first_inputs : ndarray, optional
-        A guess at the inputs, from which a first plan's path is simulated.
-    open_loop : bool
-        Whether to refine the plan until it also holds when it is simulated from start to end.
-    most_elements : int
-        In a sample. A plan that needs more is a `DivergenceError`.
-    """
-
-    step: int
-    state: Array
-    previous_input: Array
-    data: Array
-    likely_state: Array
-    likely_input: Array
-    emphasis: float = 1.0
-    first_inputs: Array | None = None
-    open_loop: bool = False
-    most_elements: int = MOST_ELEMENTS
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A checked plan.
-
-    Attributes
-    ----------
-    states, inputs : ndarray
-        One row a sample, and for the states one more at the end.
-    cost : float
-    excess : ndarray
-        How far each limited signal truly rises above its ceiling in each sample; 0 if it does not.
-    drift : float
-        If ``open_loop`` was asked for, its error then, over what is allowed. It stays above 1
-        where the model magnifies every error.
-    """
-
-    states: Array
-    inputs: Array
-    cost: float
-    excess: Array
-    drift: float
 
 
 class HorizonPlanner:
