@@ -242,7 +242,7 @@ def _about_rivals(
         if apart.any() and evidence.rise(rival) < evidence.reach.min() ** 2:
             values = (
                 f"{unknowns[k].name} = {unknowns[k].value(rival.shares[k]):.4g}"
-                for k in np.flatnonzero(apart)
+                for k in np.flatnonzero(apart).tolist()
             )
             yield f"Quite other values fit as well: {', '.join(values)}. Bounds can choose."
             break

@@ -46,6 +46,10 @@ class Misfit:
         self.measured = np.concatenate([run.values for run in runs])
         self._shot = cache(lambda i, copies: Shot(symbolic(model), runs[i], runs[i].times, copies))
 
+    def __reduce__(self) -> tuple[type[Misfit], tuple[object, ...]]:
+        # The integrators cannot be sent to a worker, and are rebuilt on demand.
+        return Misfit, (self.model, self.runs, self.unknowns, self.setups)
+
     def early(self, part: float) -> tuple[Misfit, np.ndarray]:
         """The same for the first `part` of each run, and which samples that keeps."""
         kept = []

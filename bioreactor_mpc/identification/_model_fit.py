@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -107,7 +108,8 @@ class Prediction:
         units, percent = self.model.units, self.fit_percent
         return [
             f"{name:<14} misses by {rms:.3g} {units.get(name, '')}".rstrip()
-            + f" RMS, a fit of {percent[name]:.0f} %"
+            + " RMS"
+            + f", a fit of {percent[name]:.0f} %" * math.isfinite(percent[name])
             for name, rms in self.rms.items()
         ]
 
@@ -146,10 +148,10 @@ class ModelFit(Prediction):
     >>> import pandas as pd
     >>> from bioreactor_mpc.identification import fit_model
     >>> decay = Model(lambda c, k: {"c": -k * c}, states=["c"], parameters={"k": 1})
-    >>> run = pd.DataFrame({"t": [1, 2, 3, 4], "c": [4.9, 2.5, 1.3, 0.6]})
-    >>> fit = fit_model(decay, run, estimate={"k": (0.01, 10)}, initial_state=[10])
-    >>> round(fit.model.parameters["k"], 2), fit.converged
-    (0.7, True)
+    >>> halving = pd.DataFrame({"t": [0, 1, 2, 3, 4], "c": [8.02, 3.98, 2.01, 1.0, 0.49]})
+    >>> fit = fit_model(decay, halving, estimate={"k": (0.01, 10)})
+    >>> round(fit.model.parameters["k"], 1), round(fit.initial_states[0]["c"].value)
+    (0.7, 8)
     """
 
     parameters: Mapping[str, Interval]

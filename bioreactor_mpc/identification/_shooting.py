@@ -92,7 +92,8 @@ class Shot:
 
         They are far quicker than CVODES for an input that moves at every row, as a noisy one does.
         """
-        spans, coarse = np.column_stack([self._times[:-1], np.diff(self._times)]), np.nan
+        spans = np.column_stack([self._times[:-1], np.diff(self._times)])
+        coarse = np.full(1, np.nan)
         for count in (1, 2, 4, 8, 16, 32):
             (path,) = self._marches(count)(start, self._inputs[1:], data, spans)
             with np.errstate(all="ignore"):

@@ -96,7 +96,7 @@ def arrange(
 def shared_start(model: Model, runs: Sequence[Experiment], initial_state: Any) -> dict[str, Any]:
     """What `initial_state` says of all the runs alike."""
     first, *others = _starts(model, runs, initial_state)
-    return {k: v for k, v in first.items() if all(np.array_equal(v, o.get(k)) for o in others)}
+    return {k: v for k, v in first.items() if all(np.array_equal(v, o.get(k, ())) for o in others)}
 
 
 def _unknown(name: str, option: str, bounds: Any, guess: float) -> Unknown:
@@ -110,7 +110,7 @@ def _unknown(name: str, option: str, bounds: Any, guess: float) -> Unknown:
     return Unknown(name, lower, upper, guess)
 
 
-def _starts(model: Model, runs: Sequence[Experiment], given: Any) -> list[Mapping[str, Any]]:
+def _starts(model: Model, runs: Sequence[Experiment], given: Any) -> list[dict[str, Any]]:
     """For each run, what `initial_state` says of each state."""
     names, size, starts = [run.name for run in runs], len(model.states), []
     given = {} if given is None else given

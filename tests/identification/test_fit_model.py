@@ -1,5 +1,7 @@
 """`fit_model` against closed forms, and against SciPy's own integrator and least squares."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -298,7 +300,7 @@ def test_the_fitted_model_is_ready_for_use_and_is_plotted(run, fit):
     watched = simulate(fit.model, OpenLoop([], sample_time=1), ekf, duration=9, **start)
     assert watched["X_hat"][-1] == pytest.approx(watched["X"][-1], rel=0.01)
     assert fit.model.parameters == values(fit) and BATCH.parameters["Y"] == 1
-    axes = fit.plot().axes
+    axes = pickle.loads(pickle.dumps(fit)).plot().axes
     assert [ax.get_ylabel() for ax in axes] == ["X (g/L)", "S"]
     points, line = axes[0].lines
     np.testing.assert_allclose(points.get_ydata(), run["X"])
