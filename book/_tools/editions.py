@@ -72,7 +72,7 @@ def _without_solutions(notebook: NotebookNode) -> NotebookNode:
     cells, previous = [], None
     for cell in notebook.cells:
         role = sources.role(cell)
-        if role not in ("solution", "exercise-test"):
+        if sources.for_students(cell):
             cells.append(cell)
         elif previous == "exercise":  # a coding exercise has its stub instead
             cells.append(new_markdown_cell("*Your answer.*", id=cell.id))

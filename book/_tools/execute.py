@@ -6,6 +6,7 @@ are filed under a digest of its code, so that a change to the prose runs nothing
 
 from __future__ import annotations
 
+import copy
 import functools
 import hashlib
 import json
@@ -117,9 +118,12 @@ def _entry(path: Path) -> Path:
 def _run_into_cache(path: Path, entry: Path) -> None:
     notebook = sources.read(path)
     ledgers = entry.parent / "ledgers"
+    # The solutions run last, so that this is a run of the student edition too.
+    ordered = copy.copy(notebook)
+    ordered.cells = sorted(notebook.cells, key=sources.for_students, reverse=True)
     try:
         # The package that runs must be the one whose digest names the folder.
-        run(notebook, {STATIC: "1", LEDGER_FOLDER: str(ledgers), "PYTHONPATH": str(ROOT)})
+        run(ordered, {STATIC: "1", LEDGER_FOLDER: str(ledgers), "PYTHONPATH": str(ROOT)})
     except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
         without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         sys.exit(f"{path.name}: {without_colours}")

@@ -103,6 +103,11 @@ def role(cell: NotebookNode) -> str | None:
     return next((tag for tag in tags(cell) if tag in EXERCISE_TAGS), None)
 
 
+def for_students(cell: NotebookNode) -> bool:
+    """Whether the student edition keeps the cell."""
+    return role(cell) not in ("solution", "exercise-test")
+
+
 def _source(stem: Path) -> Path:
     for suffix in (".ipynb", ".md"):
         if stem.with_suffix(suffix).exists():

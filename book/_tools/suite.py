@@ -17,11 +17,11 @@ _STUDENT = "tests/notebooks/test_student_edition.py"
 
 
 def test(parts: Sequence[str]) -> None:
-    """Run the named parts, or all. The browser tests first bring the site up to date."""
+    """Run the named parts, or all. "site" and "student" first bring the site up to date."""
     if unknown := [part for part in parts if part not in PARTS]:
         raise BookError(f"There is no part {unknown[0]!r}. On offer: {', '.join(PARTS)}.")
     wanted = set(parts or PARTS)
-    if "site" in wanted:
+    if wanted & {"site", "student"}:
         wanted.add("book")
     notebooks = [str(path) for path in sources.notebooks()]
     with tempfile.TemporaryDirectory() as ledgers:
@@ -34,7 +34,7 @@ def test(parts: Sequence[str]) -> None:
                 {LEDGER_FOLDER: ledgers},
             ),
             Job("site", [*_PYTEST, "tests/site"], after=["book"]),
-            Job("student", [*_PYTEST, _STUDENT]),
+            Job("student", [*_PYTEST, _STUDENT], after=["book"]),
         ]
         if failed := run_all([job for job in jobs if job.name in wanted]):
             raise BookError(f"Failed: {', '.join(failed)}.")

@@ -4,7 +4,6 @@ import re
 
 import pytest
 
-from bioreactor_mpc.papers._study import LEDGER_FOLDER
 from book._tools import editions, execute, sources
 
 every_notebook = pytest.mark.parametrize("path", sources.notebooks(), ids=lambda path: path.stem)
@@ -36,11 +35,23 @@ def test_links_resolve_and_no_directive_is_left(edition):
             assert (edition / target).exists(), f"{path.name} links to {target}"
 
 
-@every_notebook
-def test_it_runs_from_top_to_bottom(edition, path):
-    notebook = sources.read(edition / path.name)
-    execute.run(notebook, {LEDGER_FOLDER: str(edition.parent / "ledgers"), "PYTHONPATH": ""})
-    for cell in sources.code_cells(notebook):
+def require_clean_and_unanswered(cells):
+    for cell in cells:
         assert all(output.get("name") != "stderr" for output in cell.outputs), cell.outputs
         if sources.role(cell) == "exercise-stub":
             assert "not answered yet" in cell.outputs[-1].text
+
+
+@every_notebook
+def test_it_runs_from_top_to_bottom(edition, path):
+    """The build runs these very cells first, in this order, and the solutions only after them."""
+    ran = [*filter(sources.for_students, sources.code_cells(execute.with_outputs(path)))]
+    handed_out = sources.code_cells(sources.read(edition / path.name))
+    assert [c.source for c in handed_out if c.id != "install"] == [c.source for c in ran]
+    require_clean_and_unanswered(ran)
+
+
+def test_it_needs_no_checkout(edition):
+    notebook = sources.read(edition / "primer.ipynb")
+    execute.run(notebook, {"PYTHONPATH": ""})
+    require_clean_and_unanswered(sources.code_cells(notebook))

@@ -288,7 +288,12 @@ def matches_better(study: Loops) -> Finding:
     )
 
 
-@claim("H11", "ANCMPC tracks well under noise too (end of section 4).", Verdict.WITH_ASSUMPTIONS)
+@claim(
+    "H11",
+    "ANCMPC tracks well under noise too (end of section 4).",
+    Verdict.WITH_ASSUMPTIONS,
+    calibrated=True,
+)
 def tracks_under_noise(study: Loops) -> Finding:
     noisy = type(study)(**vars(study.scenario) | {"noise": study.scenario.trial_noise})
     errors = [noisy.disturbance.error(), *_stages(noisy, noisy.constrained.error())]
