@@ -159,13 +159,10 @@ def at_rest(estimator, **options):
 
 @pytest.mark.parametrize("kind", [EKF, partial(AdaptiveEKF, parameter_bounds={"k": (0.1, 5)})])
 def test_a_hidden_unstable_state_ends_in_an_error_that_names_it(kind):
-    model = Model(
-        lambda a, b, u, k: {"a": u - k * a, "b": 5 * (b - a)},
-        states=["a", "b"],
-        inputs=["u"],
-        outputs=["a"],
-        parameters={"k": 1},
-    )
+    def runaway(a, b, u, k):
+        return {"a": u - k * a, "b": 5 * (b - a)}
+
+    model = Model(runaway, states=["a", "b"], inputs=["u"], outputs=["a"], parameters={"k": 1})
     with pytest.raises(DivergenceError, match="filter has diverged: the outputs do not show b,"):
         at_rest(kind(model, **UNIT))
 

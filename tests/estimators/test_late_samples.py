@@ -281,11 +281,13 @@ def test_uneven_times_in_several_tables_give_the_exact_filter():
 
 
 def test_the_adaptive_filter_finds_a_parameter_from_uneven_times():
-    decay = Model(lambda c, k: {"c": -k * c}, states=["c"], inputs=["u"], parameters={"k": 1})
+    decay = Model(lambda c, k: {"c": -k * c}, states=["c"], parameters={"k": 1})
     times = np.array([0, 0.13, 0.5, 0.5, 0.61, 2.0])
-    table = pd.DataFrame({"t": times, "c": 7 * np.exp(-0.4 * times), "u": 0})
+    table = pd.DataFrame({"t": times, "c": 7 * np.exp(-0.4 * times)})
     tuning = TUNING | {"initial_state": 7, "parameter_bounds": {"k": (0, 2)}}
     assert AdaptiveEKF(decay, **tuning).replay(table)["k_hat"][1:] == pytest.approx(0.4, rel=1e-3)
+    plain = EKF(decay.with_parameters(k=0.4), **TUNING | {"initial_state": 7}).replay(table)
+    assert plain["c_hat"] == pytest.approx(7 * np.exp(-0.4 * plain.t))
 
 
 @pytest.mark.parametrize(
