@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from bioreactor_mpc import InfeasibleError, RunError, SettingsError, SettingsWarning, simulate
+from bioreactor_mpc import (
+    InfeasibleError,
+    Observation,
+    RunError,
+    SettingsError,
+    SettingsWarning,
+    simulate,
+)
 from bioreactor_mpc.controllers import EconomicNMPC
 from bioreactor_mpc.estimators import AdaptiveEKF
 from bioreactor_mpc.models import Model, protein_reactor
@@ -199,6 +206,12 @@ def test_a_run_cannot_outlast_its_batch():
 def test_a_profit_without_end_is_an_error():
     with pytest.raises(RunError, match="Bound the inputs"):
         filling(profit=None, input_bounds=(0, None)).recipe(0)
+
+
+def test_a_reading_beyond_a_pole_of_the_kinetics_is_named(protein):
+    seen = Observation(measurement=np.array([20, 25, 2.6, -0.12, 11]), previous_input=np.ones(1))
+    with pytest.raises(RunError, match=r"starts from S = -0\.12\.\s+If that cannot be negative"):
+        protein.start()(replace(seen, step=29))
 
 
 def test_a_recipe_for_a_runaway_says_that_it_needs_feedback():

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import _checks
 from ..._checks import Array
-from ..._errors import SettingsError
+from ..._errors import RunError, SettingsError
 from ..._interfaces import Observation, Plan, require_samples
 from ...models import Symbolic
 from ...simulation import Schedule, sample
@@ -86,6 +86,19 @@ class Belief:
         if model.uses_time:
             rows[:, -1] = times
         return rows
+
+    def examine_start(self, error: RunError, state: Array, input: Array, parameters: Array) -> None:
+        """After a failed search, raise a better error if the cause may lie where it started."""
+        model = self._model
+        model.require_defined(state, input, parameters, slopes=True)
+        for i in np.flatnonzero(state < 0):
+            at_zero = np.where(np.arange(len(state)) == i, 0.0, state)
+            if model.rates(at_zero, input, parameters)[i] >= 0:
+                raise type(error)(
+                    f"{error.cause} The plan starts from {model.states[i]} = {state[i]:.3g}.",
+                    "If that cannot be negative, give the loop an EKF with state_bounds. "
+                    f"Otherwise: {error.advice}",
+                ) from error
 
     def plan(self, states: Array, inputs: Array, parameters: Array) -> Plan:
         """With the outputs after each sample, while that sample's input is still held."""

@@ -210,9 +210,8 @@ class _Law:
         request = Request(seen.step, state, previous, parameters, state, previous)
         try:
             self._last = self._from_last(request) or self._afresh(request)
-        except RunError:
-            # A model that is not defined where the plan starts is the true cause.
-            self._model.require_defined(state, previous, parameters[0], slopes=True)
+        except RunError as error:
+            self.belief.examine_start(error, state, previous, parameters[0])
             raise
         best = self._last[1]
         if best.excess.any() and not self._soften:

@@ -307,11 +307,10 @@ class _Law:
         require_return(seen.previous_input, self._limits.inputs, self._limits.moves, seen)
         try:
             best, shortfall = self._general.plan(seen, state, aim, insist=insist)
-        except RunError:
+        except RunError as error:
             if missed:
                 return missed
-            # A model that is not defined where the plan starts is the true cause.
-            self._model.require_defined(state, seen.previous_input, aim.parameters[0], slopes=True)
+            self._belief.examine_start(error, state, seen.previous_input, aim.parameters[0])
             raise
         if missed and shortfall > missed[1]:
             return missed
