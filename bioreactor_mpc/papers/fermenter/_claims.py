@@ -214,8 +214,9 @@ def economic_target(study: Loops) -> Finding:
         holds=distance <= _SEEN
         and all(abs(target[name] - value) <= _DIGIT for name, value in PRINTED_TARGET.items()),
         assumptions=_PROFIT,
-        note="The paper's stated aim, the greatest steady P, does not give this point: it takes D "
-        f"down to its bound, and at {free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. "
+        note="The paper's stated aim, the greatest steady P, takes D down to its bound, and at our "
+        f"{free.input[0]:.2g} per hour P is {free.state[2]:.1f} g/L. A higher bound could give "
+        "this point, but then not that of F10. "
         "The cap is fitted to the printed P and the tie-break to the printed S, and X then follows "
         "from the balances. The survey draws either that cap or none, so it does not test the cap.",
     )
