@@ -27,6 +27,7 @@ TASKS = {
     "lab": "open the book in JupyterLab, with live sliders",
     "lint": "run ruff and mypy",
     "pdf": "build the book as _build/bioreactor-mpc.pdf",
+    "slides": "write a short deck for each chapter to _build/slides; or only the named ones",
     "student": "write the notebooks without solutions to _build/student",
     "bench": "install the peers and run the benchmarks",
 }

@@ -1,4 +1,4 @@
-"""The command line behind ``python tasks.py book``, ``pdf``, ``student`` and ``test``."""
+"""The command line behind the tasks ``book``, ``pdf``, ``slides``, ``student`` and ``test``."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ import signal
 import sys
 from pathlib import Path
 
-from . import build, editions, suite
+from . import build, editions, slides, suite
 from .sources import BUILD, BookError
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python tasks.py")
     tasks = parser.add_subparsers(dest="task", required=True)
-    for name, output in (("book", "FOLDER"), ("pdf", "FILE"), ("student", "FOLDER")):
+    for name in ("book", "pdf", "slides", "student"):
         task = tasks.add_parser(name)
+        output = "FILE" if name == "pdf" else "FOLDER"
         task.add_argument("--out", type=Path, metavar=output, help="instead of one in _build")
         if name != "student":
             task.add_argument("pages", nargs="*", metavar="PAGE", help="such as primer")
@@ -37,7 +38,11 @@ def _do(given: argparse.Namespace) -> str:
         target = out or BUILD / ("preview.pdf" if given.pages else build.PDF_NAME)
         build.pdf(target, given.pages)
         return f"The PDF is {target}"
-    build.site(target := out or BUILD / ("preview" if given.pages else "html"), given.pages)
+    if given.task == "slides":
+        target = out or BUILD / ("preview-slides" if given.pages else "slides")
+        slides.write(target, given.pages)
+    else:
+        build.site(target := out or BUILD / ("preview" if given.pages else "html"), given.pages)
     return f"Open {(target / 'index.html').as_uri()}"
 
 
