@@ -22,20 +22,21 @@
     const area = explorer.querySelector(".explorer-plots");
     const views = Bokeh.index.roots.filter((view) => area.contains(view.el));
     const shown = views.filter((view) => view.el.offsetParent);
-    const plotted = shown.reduce((sum, view) => sum + view.el.offsetHeight, 0);
-    const room = explorer.parentElement.clientHeight - (explorer.offsetHeight - plotted);
+    const legends = [...area.querySelectorAll(".explorer-legend")];
+    const label = 1.2 * rem(); // below the last plot
+    const room = legends.reduce((left, legend) => left - legend.offsetHeight, area.clientHeight - label);
     const type = `${0.75 * rem()}px`;
     for (const { model } of views) {
       model.setv({
         frame_height: null,
-        height: Math.floor(room / shown.length),
+        height: Math.floor(room / shown.length + (model === shown.at(-1).model ? label : 0)),
         min_border_left: Math.round(4 * rem()),
       });
       for (const axis of [...model.left, ...model.below]) {
         axis.setv({ axis_label_text_font_size: type, major_label_text_font_size: type });
       }
       for (const { name, glyph } of model.renderers) {
-        if (name.startsWith("line ")) glyph.line_width = 0.14 * rem();
+        if (name.startsWith("line ")) glyph.line_width = 0.125 * rem();
       }
       model.document.get_model_by_name("event labels").glyph.text_font_size = type;
     }
