@@ -49,6 +49,7 @@ def test_every_slide_is_whole_and_fits_the_screen(visit, decks, name):
     total = tab.locator(".slide").count()
     for number in range(1, total + 1):
         expect(tab.locator("#counter")).to_have_text(f"{number} / {total}")
+        print(f"Slide {number}")  # for the report of a failure
         tab.wait_for_function(FITS)
         text = tab.locator(SHOWN).inner_text()
         assert not any(leftover in text for leftover in ("$", "**", "\\(", ".ipynb")), text
