@@ -128,14 +128,17 @@ def _add_scripts(
             app.add_js_file(name, loading_method="defer")
 
 
-def _copy_bokeh(app: Sphinx) -> None:
+def copy_bokeh(static: Path) -> None:
+    static.mkdir(parents=True, exist_ok=True)
+    for name in _BOKEH_FILES:
+        shutil.copyfile(str(files("bokeh") / "server" / "static" / "js" / name), static / name)
+
+
+def _add_bokeh(app: Sphinx) -> None:
     if app.builder.format == "html":
-        static = Path(app.outdir, "_static")
-        static.mkdir(parents=True, exist_ok=True)
-        for name in _BOKEH_FILES:
-            shutil.copyfile(str(files("bokeh") / "server" / "static" / "js" / name), static / name)
+        copy_bokeh(Path(app.outdir, "_static"))
 
 
 def setup(app: Sphinx) -> None:
-    app.connect("builder-inited", _copy_bokeh)
+    app.connect("builder-inited", _add_bokeh)
     app.connect("html-page-context", _add_scripts)

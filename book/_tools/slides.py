@@ -131,5 +131,4 @@ def _copy_static(folder: Path) -> None:
     shutil.copytree(_DECK, folder, ignore=shutil.ignore_patterns("*.html"), dirs_exist_ok=True)
     mathjax = files("sphinx-mathjax-offline") / "static" / "mathjax"
     shutil.copytree(str(mathjax), folder / "mathjax")
-    for name in ("bokeh.min.js", "bokeh-widgets.min.js"):
-        shutil.copy(str(files("bokeh") / "server" / "static" / "js" / name), folder)
+    explorers.copy_bokeh(folder)
