@@ -203,6 +203,18 @@ def test_a_run_cannot_outlast_its_batch():
     assert caught.value.run["V"][-1] == pytest.approx(2.0, abs=1e-3)
 
 
+def test_a_first_move_is_not_counted_from_an_arbitrary_input():
+    controller = filling(input_bounds=(0.1, 2), move_bounds=(-0.2, 0.2))
+    with pytest.raises(SettingsError, match="initial_input must be given"):
+        controller.recipe(0)
+    assert controller.recipe(0, 1)["F"][0] == pytest.approx(0.8)
+
+
+def test_a_profit_that_is_not_defined_at_the_start_is_named():
+    with pytest.raises(RunError, match="profit is -inf where the plan starts"):
+        filling(profit=lambda V: np.log(V)).recipe(0)
+
+
 def test_a_profit_without_end_is_an_error():
     with pytest.raises(RunError, match="Bound the inputs"):
         filling(profit=None, input_bounds=(0, None)).recipe(0)
@@ -231,6 +243,7 @@ def test_a_recipe_for_a_runaway_says_that_it_needs_feedback():
         ({"profit": None, "final_profit": None}, "profit or final_profit must be given"),
         ({"profit": None, "final_profit": lambda gain: gain}, "function of a state or an input"),
         ({"final_profit": lambda P: P}, "final_profit.*P"),
+        ({"profit": lambda t, F: -t * F}, "equations must have an argument t"),
         ({"profit": 3}, "profit must be a function"),
         ({"horizon": 0}, "horizon"),
         ({"shrinking": "no"}, "shrinking"),
@@ -246,5 +259,7 @@ def test_a_bad_setting_is_named(changes, message):
 def test_a_setting_without_effect_is_reported():
     with pytest.warns(SettingsWarning, match="no effect without state_bounds"):
         filling(fallback="soften")
+    with pytest.warns(SettingsWarning, match="leaves F free"):
+        filling(profit=None, input_bounds=None)
     with pytest.warns(SettingsWarning, match="reference is not followed"):
         fill(filling(), reference=1)

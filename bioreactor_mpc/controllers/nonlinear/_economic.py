@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ... import _checks
 from ..._checks import Array, Bounds
-from ..._errors import RunError, SettingsError, warn
+from ..._errors import DivergenceError, RunError, SettingsError, warn
 from ..._interfaces import Move, Observation
 from ...models import Model, Symbolic, symbolic
 from ...simulation import Run, simulate
@@ -56,8 +57,8 @@ class EconomicNMPC:
         The samples that are predicted or, if `shrinking`, the samples of the whole batch.
     profit, final_profit : callable, optional
         The profit per unit of time, and the profit at the end of the horizon; one or both. They
-        take states, inputs and parameters by name, as a model's equations do, and the time ``t``
-        if those take it.
+        take states, inputs and parameters by name, as a model's equations do. They may take
+        the time ``t`` if the equations have that argument too.
     shrinking : bool
         Whether every plan ends at sample `horizon` of the batch. A run may last one sample more,
         so that its last row shows the harvest. That row's status is ``"finished"``.
@@ -99,7 +100,15 @@ class EconomicNMPC:
         _checks.positive("sample_time", self.sample_time)
         _checks.count("horizon", self.horizon)
         _checks.choice("shrinking", self.shrinking, (False, True))
-        _Law(self)
+        law = _Law(self)
+        x, u, p = model.symbols()
+        for i, name in enumerate(model.inputs):
+            priced = law.move_weight[i, i] or ca.depends_on(law.profits["profit"](x, u, p), u[i])
+            if np.isinf(law.limits.inputs[:, i]).all() and not priced:
+                warn(
+                    f"input_bounds leaves {name} free, and nothing puts a price on it. The search "
+                    "looks only near its initial value, and may miss all that is better."
+                )
         if self.fallback and self.state_bounds is None and self.output_bounds is None:
             warn('fallback="soften" has no effect without state_bounds or output_bounds.')
         warn_of_model(model, None, checked=True)
@@ -115,7 +124,8 @@ class EconomicNMPC:
         ----------
         initial_state : array_like
         initial_input : array_like, optional
-            The input before the first move; by default the allowed one that is nearest to zero.
+            The input before the first move; zero by default. Where zero is not allowed and moves
+            are bounded or priced, it must be given.
 
         Returns
         -------
@@ -128,6 +138,8 @@ class EconomicNMPC:
         state = _checks.vector("initial_state", initial_state, len(model.states))
         if initial_input is None:
             initial_input = np.clip(0.0, *law.limits.inputs)
+            if np.any(initial_input) and (self.move_bounds is not None or law.move_weight.any()):
+                raise SettingsError("initial_input must be given: the first move starts from it.")
         previous = _checks.vector("initial_input", initial_input, len(model.inputs))
         seen = Observation(measurement=np.empty(0), previous_input=previous, inputs=model.inputs)
         best = law.best(seen, state, law.belief.parameters(seen))
@@ -166,13 +178,13 @@ class _Law:
             model, s.input_bounds, s.move_bounds, s.state_bounds, s.output_bounds
         )
         self.belief = Belief(model, s.sample_time, s.horizon, None)
-        move_weight = _checks.weight("move_weight", s.move_weight, len(model.inputs))
-        running, self._final_profit = _profits(s)
+        self.move_weight = _checks.weight("move_weight", s.move_weight, len(model.inputs))
+        self.profits = _profits(s)
         # A built problem is kept under what the profits compute now, since the same function may
         # read a price that has changed since it was last traced.
-        texts = running.serialize(), self._final_profit.serialize()
+        texts = [profit.serialize() for profit in self.profits.values()]
         problem = self._problem = model.built(
-            _for_profit, s.sample_time, *texts, move_weight, limits.selection
+            _for_profit, s.sample_time, *texts, self.move_weight, limits.selection
         )
         bounds = PlanBounds(np.full(s.horizon, True), limits.inputs, limits.moves, limits.ceilings)
         self._new_planner = partial(HorizonPlanner, problem, s.sample_time, bounds, "sqp")
@@ -189,7 +201,7 @@ class _Law:
                 "Shorten duration, or lengthen horizon.",
             )
         if s.shrinking and seen.step == s.horizon:
-            harvest = self._final_profit(state, seen.previous_input, parameters[0])
+            harvest = self.profits["final_profit"](state, seen.previous_input, parameters[0])
             signals = {"predicted_profit": float(harvest)}
             return Move(seen.previous_input, status="finished", signals=signals)
         if s.shrinking:
@@ -212,6 +224,12 @@ class _Law:
             self._last = self._from_last(request) or self._afresh(request)
         except RunError as error:
             self.belief.examine_start(error, state, previous, parameters[0])
+            for name, profit in self.profits.items():
+                if not np.isfinite(value := float(profit(state, previous, parameters[0]))):
+                    raise DivergenceError(
+                        f"{name} is {value} where the plan starts.",
+                        "Keep its logarithms, roots and divisions away from zero.",
+                    ) from error
             raise
         best = self._last[1]
         if best.excess.any() and not self._soften:
@@ -248,15 +266,18 @@ def _room(*_: object) -> list[tuple[HorizonPlanner, Solution]]:
     return []
 
 
-def _profits(settings: EconomicNMPC) -> list[ca.Function]:
+def _profits(settings: EconomicNMPC) -> dict[str, ca.Function]:
     """The running and the final profit, traced."""
-    model = symbolic(settings.model)
-    traced = [
-        model.expression(name, (lambda: 0.0) if function is None else function)
-        for name, function in (("profit", settings.profit), ("final_profit", settings.final_profit))
-    ]
+    model, traced = symbolic(settings.model), {}
+    for name, given in (("profit", settings.profit), ("final_profit", settings.final_profit)):
+        if callable(given) and "t" in inspect.signature(given).parameters and not model.uses_time:
+            raise SettingsError(
+                f"{name} takes the time t, so the model's equations must have an argument t too. "
+                "They need not use it."
+            )
+        traced[name] = model.expression(name, (lambda: 0.0) if given is None else given)
     x, u, p = model.symbols()
-    if not any(ca.depends_on(profit(x, u, p), ca.vertcat(x, u)) for profit in traced):
+    if not any(ca.depends_on(profit(x, u, p), ca.vertcat(x, u)) for profit in traced.values()):
         raise SettingsError(
             "profit or final_profit must be given, as a function of a state or an input."
         )

@@ -71,7 +71,7 @@ class Limits:
             f"{excess[:, limit].max():.3g} beyond."
         )
         if sample == 0 and room[limit] < 0:
-            now = self._signs[limit] * (self.ceilings[limit] - room[limit])
+            now = self._signs[limit] * (self.ceilings[limit] - room[limit]) + 0
             cause = (
                 f"{name} starts at {now:.6g}, outside {bound}, and no input within its bounds "
                 "was found that brings it straight back within one sample."
