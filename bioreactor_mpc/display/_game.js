@@ -124,8 +124,8 @@
       this.filled = add(bar, "div", "filled");
       for (const share of [this.steady, this.reach]) add(bar, "i").style.left = percent(share);
       this.par =
-        `The two marks: a steady setting can score ${percent(this.steady)}, and these ` +
-        `${bestNotches.length} sliders ${percent(this.reach)}. The optimiser had ${recipe.length}.`;
+        `The marks: a steady setting can score ${percent(this.steady)}, and your ` +
+        `${bestNotches.length} bars ${percent(this.reach)}. The optimiser has ${recipe.length} bars.`;
     }
 
     addSliders() {

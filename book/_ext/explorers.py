@@ -17,6 +17,7 @@ from sphinx.application import Sphinx
 
 from bioreactor_mpc.display._style import COLOURS
 
+_FONT = "helvetica, sans-serif"  # Without Helvetica, Firefox would fall back on a serif.
 _BOKEH_FILES = ("bokeh.min.js", "bokeh-widgets.min.js")
 _SLIDER_STYLE = """
 :host { font-size: 14px; font-family: inherit; }
@@ -92,6 +93,7 @@ def _plot(stack: tuple[dict[str, Any], ...], log: bool, panels: int) -> Any:
     )
     plot.xaxis.name, plot.yaxis.name = "xaxis", "yaxis"
     plot.axis.axis_label_text_font_style = "normal"
+    plot.axis.axis_label_text_font = plot.axis.major_label_text_font = _FONT
     plot.axis.major_label_text_font_size = "12px"
     plot.axis.minor_tick_line_color = None
     plot.yaxis.ticker.desired_num_ticks = 4 if panels > 1 else 6
@@ -110,6 +112,7 @@ def _plot(stack: tuple[dict[str, Any], ...], log: bool, panels: int) -> Any:
         x_offset=4,
         y_offset="offset",
         text_baseline="top",
+        text_font=_FONT,
         text_font_size="12px",
         text_color="#555555",
         background_fill_color="white",
