@@ -17,7 +17,7 @@ _PATIENCE = 8  # checks between attempts to do with fewer substeps
 
 
 def runge_kutta(
-    model: Symbolic, x: Any, u: Any, p: Any, duration: float, substeps: int
+    model: Symbolic, x: Any, u: Any, p: Any, duration: Any, substeps: int
 ) -> tuple[Any, list[tuple[float, Any]]]:
     """The symbolic state after `duration`, and (weight, state) pairs that integrate over it."""
     h, nodes = duration / substeps, []
@@ -91,13 +91,15 @@ def _error(model: Symbolic, duration: float, count: int) -> ca.Function:
     sizes = ca.if_else(sizes > 0, sizes, 1e-12)
     # At rest even an unstable method is exact, so the state is nudged to wake the fast modes.
     nudged = x + 1e-3 * sizes * (0.6 + 0.4 * np.cos(2.4 * np.arange(x.numel())))
-    ends = []
-    for steps in (count, 2 * count):
-        h = duration / steps
-        step = ca.Function("step", [x, u, p], [runge_kutta(model, x, u, p, h, 1)[0]])
-        ends.append(
-            step.fold(steps)(nudged, u, ca.horzcat(*(model.later(p, i * h) for i in range(steps))))
-        )
-    coarse, fine = ends
+    h = ca.SX.sym("h")
+    step = ca.Function("step", [x, u, p, h], [runge_kutta(model, x, u, p, h, 1)[0]])
+
+    def after(steps: int) -> ca.SX:
+        state, length = nudged, duration / steps
+        for i in range(steps):
+            state = step(state, u, model.later(p, i * length), length)
+        return state
+
+    coarse, fine = after(count), after(2 * count)
     errors = ca.fabs(coarse - fine) / ca.fmax(sizes, ca.fabs(fine))
-    return ca.Function("error", [x, u, p, largest], [ca.densify(errors)], {"cse": True})
+    return ca.Function("error", [x, u, p, largest], [ca.densify(errors)])

@@ -112,7 +112,7 @@ def _plot(stack: tuple[dict[str, Any], ...], log: bool, panels: int) -> Any:
         x_offset=4,
         y_offset="offset",
         text_baseline="top",
-        text_font=_FONT,
+        text_font={"value": _FONT},
         text_font_size="12px",
         text_color="#555555",
         background_fill_color="white",
