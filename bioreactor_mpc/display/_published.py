@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
-from contextlib import AbstractContextManager, nullcontext, suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 #: Set while the book is built or tested.
 AS_PUBLISHED = "BIOREACTOR_MPC_AS_PUBLISHED"
 
 
-def as_published() -> AbstractContextManager[None]:
+@contextmanager
+def as_published() -> Iterator[None]:
     """A block of assertions that hold only while a notebook is as it was published.
 
     The book's build and its tests set ``BIOREACTOR_MPC_AS_PUBLISHED``, and then the block raises
-    like any other code. Otherwise it ends quietly at its first error of any kind, as an edited
-    run may not even have the length of the published one. So no later cell should use a name
-    that the block defines.
+    like any other code. Otherwise it gives no warning, and ends quietly at its first error of any
+    kind, as an edited run may not even have the length of the published one. So no later cell
+    should use a name that the block defines.
 
     Examples
     --------
@@ -23,4 +26,8 @@ def as_published() -> AbstractContextManager[None]:
     >>> with as_published():
     ...     assert horizon == 10
     """
-    return nullcontext() if os.environ.get(AS_PUBLISHED) else suppress(Exception)
+    if os.environ.get(AS_PUBLISHED):
+        yield
+    else:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            yield

@@ -196,7 +196,8 @@ def simulate(
         where = f"{f'batch {batch}, ' if batches > 1 else ''}step {step} (t = {time}): "
         locate(error, where, step, recorder.run())
         raise
-    if keep_plans and not any(recorder.plans):
+    too_soon = batches == 1 and getattr(controller, "learns", False)  # It has been warned of.
+    if keep_plans and not any(recorder.plans) and not too_soon:
         raise SettingsError(f"keep_plans has no use: a {type(controller).__name__} makes no plan.")
     run = recorder.run()
     warn_if_stuck(controller, run)

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from bioreactor_mpc import SettingsError, controllers, simulate
+from bioreactor_mpc import SettingsError, SettingsWarning, controllers, simulate
 from bioreactor_mpc.controllers import OpenLoop
 from bioreactor_mpc.estimators import OpenLoopEstimator
 from bioreactor_mpc.models import LinearPlant, Model
@@ -82,5 +82,7 @@ def test_a_plan_starts_with_the_move_and_foretells_what_its_inputs_would_do(name
 def test_plans_are_kept_only_on_request_and_only_where_there_are_any():
     assert run("GPC").plans == ()
     assert set(run("BMPC", keep_plans=True, batches=2).batch(1).plans) == {None}
+    with pytest.warns(SettingsWarning, match="batches is 1"):
+        assert set(run("BMPC", keep_plans=True, batches=1).plans) == {None}
     with pytest.raises(SettingsError, match="OpenLoop makes no plan"):
         simulate(PLANT, OpenLoop(1, sample_time=1), duration=2, keep_plans=True, **START)

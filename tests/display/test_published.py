@@ -1,3 +1,5 @@
+import warnings
+
 import nbformat
 import pytest
 from nbclient.exceptions import CellExecutionError
@@ -13,11 +15,12 @@ def test_it_is_enforced_under_pytest():
 
 
 @pytest.mark.parametrize("error", [AssertionError, ValueError])
-def test_it_is_quiet_for_a_reader(monkeypatch, capsys, error):
+def test_it_is_quiet_for_a_reader(monkeypatch, capsys, recwarn, error):
     monkeypatch.delenv(AS_PUBLISHED)
     with as_published():
+        warnings.warn("an edited run is too short", stacklevel=1)
         raise error
-    assert capsys.readouterr() == ("", "")
+    assert capsys.readouterr() == ("", "") and not recwarn
     with pytest.raises(KeyboardInterrupt), as_published():
         raise KeyboardInterrupt
 
