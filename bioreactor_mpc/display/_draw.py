@@ -42,21 +42,34 @@ def draw(panels: Panel | Sequence[Panel], *, height: float | None = None) -> Fig
     >>> fig.axes[0].get_ylabel()
     'X (g/L)'
     """
+    stack = stacked(panels)
+    fig, _ = figure(len(stack), height=height, sharex=shares_x(stack))
+    fill(fig.axes, stack)
+    fig.align_ylabels()
+    return fig
+
+
+def stacked(panels: Panel | Sequence[Panel]) -> list[Panel]:
     stack = list(panels) if isinstance(panels, Iterable) else [panels]
     if not stack or not all(isinstance(panel, Panel) for panel in stack):
         raise SettingsError("panels must be a Panel, or a list of at least one.")
-    shared = len({(panel.xlabel, panel.xlim) for panel in stack}) == 1
-    fig, axes = figure(len(stack), height=height, sharex=shared, squeeze=False)
-    needs_legend = legends(stack)
-    for index, (ax, panel) in enumerate(zip(axes[:, 0], stack, strict=True)):
+    return stack
+
+
+def shares_x(stack: Sequence[Panel]) -> bool:
+    return len({(panel.xlabel, panel.xlim) for panel in stack}) == 1
+
+
+def fill(axes: Sequence[Axes], stack: Sequence[Panel]) -> None:
+    """Draw each panel on its own empty axes."""
+    shared, needs_legend = shares_x(stack), legends(stack)
+    for index, (ax, panel) in enumerate(zip(axes, stack, strict=True)):
         new_events = index == 0 or panel.events != stack[0].events
         _draw_panel(ax, with_lone_samples(panel), label_events=new_events)
         if not shared or index == len(stack) - 1:
             ax.set_xlabel(panel.xlabel, **_PLAIN)
         if needs_legend[index]:
             _legend(ax, panel)
-    fig.align_ylabels()
-    return fig
 
 
 def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:

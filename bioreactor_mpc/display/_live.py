@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from html import escape
 from typing import Any
 
+from ._easel import Easel
 from ._markup import no_maths
 from ._scenes import Slider, SteadyAxes, scene, stops
 from ._show import Picture
@@ -20,7 +21,7 @@ class LiveExplorer:
 
     def __init__(self, view: Callable[..., Any], sliders: Mapping[str, Slider], alt: str) -> None:
         widgets = _ipywidgets()
-        self._view, self._alt, self._axes = view, alt, SteadyAxes()
+        self._view, self._alt, self._axes, self._easel = view, alt, SteadyAxes(), Easel()
         self._waiting = "<em>Running…</em>"
         letters = max(len(slider.label) for slider in sliders.values())
         self.sliders = {
@@ -56,7 +57,7 @@ class LiveExplorer:
     def _draw(self) -> None:
         shown = scene(self._view, {name: item.value for name, item in self.sliders.items()})
         self._axes.meet(shown)
-        self.still = Picture(self._axes.fit(shown).figure(), self._alt)
+        self.still = Picture(self._axes.fit(shown).figure(self._easel), self._alt, quickly=True)
         self.picture.value = (
             f'<img src="data:image/png;base64,{self.still.png}" alt="{escape(self._alt)}" '
             f'style="width: {self.still.width}px; max-width: 100%">'

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import _checks
 from .._errors import RunError, SettingsError
-from ._draw import draw
+from ._easel import Easel
 from ._panels import Panel, has_few_points, with_bounds, with_lone_samples
 from ._style import figure
 
@@ -85,9 +85,9 @@ class Scene:
     def failed(self) -> bool:
         return not self.panels
 
-    def figure(self) -> Figure:
+    def figure(self, easel: Easel) -> Figure:
         if not self.failed:
-            return draw(self.panels)
+            return easel.draw(self.panels)
         blank, ax = figure(height=1.5)
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No run to show", ha="center", va="center")

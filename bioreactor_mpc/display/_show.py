@@ -11,7 +11,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .._errors import SettingsError
-from ._draw import draw
+from ._draw import stacked
+from ._easel import Easel
 from ._panels import Panel
 from ._style import render
 
@@ -53,7 +54,8 @@ def show(figure: Figure | Panel | Sequence[Panel], *, caption: str, alt: str) ->
     Biomass grows.
     """
     caption, alt = words("caption", caption), words("alt", alt)
-    Picture(figure if isinstance(figure, Figure) else draw(figure), alt).publish(caption)
+    drawn = figure if isinstance(figure, Figure) else Easel().draw(stacked(figure))
+    Picture(drawn, alt).publish(caption)
 
 
 def words(name: str, value: Any) -> str:
@@ -65,8 +67,8 @@ def words(name: str, value: Any) -> str:
 class Picture:
     """A figure rendered as a PNG, in base 64."""
 
-    def __init__(self, figure: Figure, alt: str) -> None:
-        self.png = base64.b64encode(render(figure, "png")).decode("ascii")
+    def __init__(self, figure: Figure, alt: str, *, quickly: bool = False) -> None:
+        self.png = base64.b64encode(render(figure, "png", quickly=quickly)).decode("ascii")
         self.width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
         self.alt = alt
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import base64
 import itertools
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import SettingsError
+from ._easel import Easel
 from ._panels import Panel, colours, event_rows, legends, with_lone_samples
 from ._scenes import Scene, Slider, SteadyAxes, scene, stops
 from ._show import Picture
@@ -29,11 +29,7 @@ def publish(
     view: Callable[..., Any], sliders: Mapping[str, Slider], caption: str, alt: str, playable: bool
 ) -> None:
     settings = list(itertools.product(*(slider.values for slider in sliders.values())))
-    scenes, seconds = [], []
-    for values in settings:
-        began = time.perf_counter()
-        scenes.append(scene(view, dict(zip(sliders, values, strict=True))))
-        seconds.append(time.perf_counter() - began)
+    scenes = [scene(view, dict(zip(sliders, values, strict=True))) for values in settings]
     counts = {len(item.panels) for item in scenes if not item.failed}
     if not counts:
         raise SettingsError(f"view gives no run at any setting. {scenes[0].text}")
@@ -44,15 +40,8 @@ def publish(
     axes = SteadyAxes()
     for item in (first, *scenes):
         axes.meet(item)
-    began = time.perf_counter()
-    still = Picture(first.figure(), alt)
-    drawing = time.perf_counter() - began
-    still.publish(
-        caption,
-        explorer=_pack(sliders, [axes.fit(item) for item in scenes]) | {"playable": playable},
-        # What each move of a live slider costs, for the benchmark.
-        redraw_seconds=[running + drawing for running in seconds],
-    )
+    packed = _pack(sliders, [axes.fit(item) for item in scenes]) | {"playable": playable}
+    Picture(first.figure(Easel()), alt).publish(caption, explorer=packed)
 
 
 def _pack(sliders: Mapping[str, Slider], scenes: list[Scene]) -> dict[str, Any]:

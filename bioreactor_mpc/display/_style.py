@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
@@ -26,7 +27,7 @@ COLOURS = {
 }
 CYCLE = tuple(COLOURS)[:6]
 _WIDTH = 6.4  # inches; at this width 11 pt text is still legible when scaled to a phone
-_DPI = 150
+DPI = 150
 
 
 class _Figure(Figure):
@@ -44,7 +45,9 @@ def figure(
     It is used like ``pyplot.subplots``, to which `options` such as ``sharex`` belong, but it
     leaves pyplot's global state alone. `height` is in inches.
     """
-    fig = _Figure(figsize=(_WIDTH, height or 1.5 + 1.7 * rows), layout="constrained")
+    fig = _Figure(
+        figsize=(_WIDTH, height or 1.5 + 1.7 * rows), layout="constrained", facecolor="white"
+    )
     axes = fig.subplots(rows, columns, **options)
     for ax in np.ravel(axes):
         ax.set_prop_cycle(color=[COLOURS[name] for name in CYCLE])
@@ -58,10 +61,22 @@ def figure(
     return fig, axes
 
 
-def render(fig: Figure, kind: str) -> bytes:
-    """The figure as the bytes of a ``"png"``, ``"pdf"`` or ``"svg"`` file."""
+def render(fig: Figure, kind: str, *, quickly: bool = False) -> bytes:
+    """The figure as the bytes of a ``"png"``, ``"pdf"`` or ``"svg"`` file.
+
+    A PNG that is made `quickly` has the same pixels in a larger file.
+    """
     buffer = io.BytesIO()
-    fig.savefig(buffer, format=kind, dpi=_DPI, facecolor="white")
+    if kind == "png" and isinstance(fig, _Figure):
+        # savefig would draw it twice.
+        canvas = fig.canvas if isinstance(fig.canvas, FigureCanvasAgg) else FigureCanvasAgg(fig)
+        usual, fig.dpi = fig.dpi, DPI
+        try:
+            canvas.print_png(buffer, pil_kwargs={"compress_level": 1 if quickly else 6})
+        finally:
+            fig.dpi = usual
+    else:
+        fig.savefig(buffer, format=kind, dpi=DPI, facecolor="white")
     return buffer.getvalue()
 
 
