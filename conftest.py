@@ -2,6 +2,6 @@
 
 import os
 
-from bioreactor_mpc.display._published import AS_PUBLISHED
+from bioreactor_mpc._environment import AS_PUBLISHED
 
 os.environ[AS_PUBLISHED] = "1"

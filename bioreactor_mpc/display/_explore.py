@@ -7,12 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from .._environment import STATIC
 from .._errors import SettingsError
 from ._scenes import Slider
 from ._show import words
-
-#: Set while the book is built, when an explorer must do without a kernel.
-STATIC = "BIOREACTOR_MPC_STATIC"
 
 
 def explore(

@@ -7,8 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-#: Set while the book is built or tested.
-AS_PUBLISHED = "BIOREACTOR_MPC_AS_PUBLISHED"
+from .._environment import AS_PUBLISHED
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from .. import _checks
+from .._environment import LEDGER_FOLDER
 from .._errors import RunError, SettingsError
 from .._files import write_whole
 from ..simulation import Run
@@ -20,10 +21,6 @@ from ._surveying import conduct
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-#: Names a folder in which the chapters leave their ledgers for the scorecard. Whoever sets it
-#: must change the folder whenever the package changes, as ``tasks.py`` does.
-LEDGER_FOLDER = "BIOREACTOR_MPC_LEDGERS"
 
 _Scenario = TypeVar("_Scenario", bound=Parameters)
 

@@ -7,7 +7,7 @@ import signal
 import sys
 from pathlib import Path
 
-from . import build, editions, slides, suite
+from . import build, editions, suite
 from .sources import BUILD, BookError
 
 
@@ -39,6 +39,8 @@ def _do(given: argparse.Namespace) -> str:
         build.pdf(target, given.pages)
         return f"The PDF is {target}"
     if given.task == "slides":
+        from . import slides  # here, as it takes seconds to load Sphinx and bokeh
+
         target = out or BUILD / ("preview-slides" if given.pages else "slides")
         slides.write(target, given.pages)
     else:

@@ -1,4 +1,4 @@
-"""The site and the PDF. Sphinx starts afresh each time; only the notebooks' outputs are kept."""
+"""The site and the PDF. After any change Sphinx starts afresh, from the notebooks' kept outputs."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ import yaml
 from bioreactor_mpc._files import write_whole
 
 from . import execute, sources
-from .folders import replacing
+from .folders import digest, replacing
 from .sources import ROOT, BookError
 
 PDF_NAME = "bioreactor-mpc.pdf"
+_STAMP = ".built-from"
 _INSTALL_TEX = """\
 On Debian or Ubuntu:
   sudo apt-get install latexmk texlive-xetex texlive-latex-recommended texlive-latex-extra \\
@@ -26,9 +27,21 @@ On macOS install MacTeX, and on Windows TeX Live."""
 
 
 def site(target: Path, names: Sequence[str] = ()) -> None:
-    """Build the named pages, or the whole book, as HTML."""
+    """Build the named pages, or the whole book, as HTML, unless `target` is that already."""
+    # Taken first, so that an edit during the build counts as a change the next time.
+    written = digest(ROOT / "book", ROOT / "_config.yml", ROOT / "_toc.yml")
+
+    def state(folder: Path) -> str:
+        cache = execute.cache_folder()
+        return "\n".join([written, cache.name, digest(cache), digest(folder), *names])
+
+    stamp = target / _STAMP
+    if stamp.is_file() and stamp.read_bytes() == state(target).encode():
+        print("Nothing has changed since the last build.")
+        return
     with replacing(target) as folder:
         sphinx("html", folder, names)
+        (folder / _STAMP).write_bytes(state(folder).encode())
 
 
 def pdf(target: Path, names: Sequence[str] = ()) -> None:

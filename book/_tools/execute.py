@@ -6,7 +6,6 @@ are filed under a digest of its code, so that a change to the prose runs nothing
 
 from __future__ import annotations
 
-import copy
 import functools
 import hashlib
 import json
@@ -16,7 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import nbformat
@@ -27,15 +26,16 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 from nbformat import NotebookNode
 
+from bioreactor_mpc._environment import AS_PUBLISHED, LEDGER_FOLDER, STATIC
 from bioreactor_mpc._files import write_whole
-from bioreactor_mpc.display._explore import STATIC
-from bioreactor_mpc.display._published import AS_PUBLISHED
-from bioreactor_mpc.papers._study import LEDGER_FOLDER
 
-from . import jobs, sources
+from . import folders, jobs, sources
 from .sources import BUILD, ROOT, BookError
 
 _CELL_SECONDS = 1800
+
+#: Runs code cells with some variables added to the environment, and fills in their outputs.
+Runner = Callable[[list[NotebookNode], Mapping[str, str]], None]
 
 
 def run(notebook: NotebookNode, environment: Mapping[str, str]) -> None:
@@ -56,11 +56,8 @@ def run(notebook: NotebookNode, environment: Mapping[str, str]) -> None:
 @functools.cache
 def cache_folder() -> Path:
     """The folder for the package and the pins as they were when this was first called."""
-    digest = hashlib.sha256(sys.version.encode())
-    package = (path for path in (ROOT / "bioreactor_mpc").rglob("*") if _is_source(path))
-    for path in (*sorted(package), ROOT / "requirements.txt", Path(__file__)):
-        digest.update(path.relative_to(ROOT).as_posix().encode() + b"\0" + path.read_bytes())
-    return BUILD / "cache" / digest.hexdigest()[:16]
+    state = folders.digest(ROOT / "bioreactor_mpc", ROOT / "requirements.txt", Path(__file__))
+    return BUILD / "cache" / hashlib.sha256(f"{sys.version} {state}".encode()).hexdigest()[:16]
 
 
 def is_cached(path: Path) -> bool:
@@ -69,24 +66,25 @@ def is_cached(path: Path) -> bool:
 
 def refresh(paths: Sequence[Path]) -> None:
     """Run those of the notebooks whose outputs are not in the cache, side by side."""
-    stale = [path for path in paths if not is_cached(path)]
-    last = [path for path in stale if sources.reads_ledgers(path)]
-    # Later chapters tend to take longer, and the longest should start first.
-    first = [path for path in reversed(stale) if path not in last]
-    cores_each = cpu_count() // max(min(len(first), jobs.at_once()), 1)
-    failed = jobs.run_all(
-        [
-            jobs.Job(
-                path.name,
-                [__name__, str(path), str(_entry(path))],
-                {"LOKY_MAX_CPU_COUNT": str(cores_each)},
-                after=[other.name for other in first] if path in last else (),
-            )
-            for path in (*first, *last)
-        ]
-    )
-    if failed:
+    if failed := jobs.run_all(jobs_for([path for path in paths if not is_cached(path)], __name__)):
         raise BookError(f"Not every notebook ran: {', '.join(failed)}. The cause is above.")
+
+
+def jobs_for(paths: Sequence[Path], module: str) -> list[jobs.Job]:
+    """A job for each notebook, which hands it and its place in the cache to `module`."""
+    last = [path for path in paths if sources.reads_ledgers(path)]
+    # Later chapters tend to take longer, and the longest should start first.
+    first = [path for path in reversed(paths) if path not in last]
+    cores_each = cpu_count() // max(min(len(first), jobs.at_once()), 1)
+    return [
+        jobs.Job(
+            path.name,
+            [module, str(path), str(_entry(path))],
+            {"LOKY_MAX_CPU_COUNT": str(cores_each)},
+            after=[other.name for other in first] if path in last else (),
+        )
+        for path in (*first, *last)
+    ]
 
 
 def with_outputs(path: Path) -> NotebookNode:
@@ -106,30 +104,32 @@ def prune() -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _is_source(path: Path) -> bool:
-    return path.is_file() and path.parent.name != "__pycache__" and not path.name.startswith(".")
-
-
 def _entry(path: Path) -> Path:
     code = json.dumps([cell.source for cell in sources.code_cells(sources.read(path))])
     return cache_folder() / f"{path.stem}-{hashlib.sha256(code.encode()).hexdigest()[:16]}.json"
 
 
-def _run_into_cache(path: Path, entry: Path) -> None:
-    notebook = sources.read(path)
+def run_into_cache(path: Path, entry: Path, runner: Runner) -> None:
+    """Have `runner` fill in the outputs of the notebook's code cells, and keep them."""
+    cells = sources.code_cells(sources.read(path))
+    # The package that runs must be the one whose digest names the folder.
     ledgers = entry.parent / "ledgers"
-    # The solutions run last, so that this is a run of the student edition too.
-    ordered = copy.copy(notebook)
-    ordered.cells = sorted(notebook.cells, key=sources.for_students, reverse=True)
-    try:
-        # The package that runs must be the one whose digest names the folder.
-        run(ordered, {STATIC: "1", LEDGER_FOLDER: str(ledgers), "PYTHONPATH": str(ROOT)})
-    except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
-        without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-        sys.exit(f"{path.name}: {without_colours}")
+    runner(cells, {STATIC: "1", LEDGER_FOLDER: str(ledgers), "PYTHONPATH": str(ROOT)})
     entry.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(entry, json.dumps([cell.outputs for cell in sources.code_cells(notebook)]))
+    write_whole(entry, json.dumps([cell.outputs for cell in cells]))
+
+
+def _solutions_last(cells: list[NotebookNode], environment: Mapping[str, str]) -> None:
+    """In this order, it is a run of the student edition too."""
+    notebook = nbformat.v4.new_notebook()
+    notebook.cells = sorted(cells, key=sources.for_students, reverse=True)
+    run(notebook, environment)
 
 
 if __name__ == "__main__":
-    _run_into_cache(*map(Path, sys.argv[1:]))
+    source, place = map(Path, sys.argv[1:])
+    try:
+        run_into_cache(source, place, _solutions_last)
+    except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
+        without_colours = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        sys.exit(f"{source.name}: {without_colours}")

@@ -1,7 +1,8 @@
-"""Output folders that appear whole or not at all."""
+"""Output folders that appear whole or not at all, and a digest that tells if one has changed."""
 
 from __future__ import annotations
 
+import hashlib
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,3 +31,15 @@ def replacing(target: Path) -> Iterator[Path]:
         if target.exists():
             target.rename(Path(scratch, "old"))
         fresh.rename(target)
+
+
+def digest(*places: Path) -> str:
+    """A digest of files and folders, by name and content, without hidden files and bytecode."""
+    total = hashlib.sha256()
+    for place in places:
+        for path in sorted(place.rglob("*")) if place.is_dir() else [place]:
+            name = path.relative_to(place)
+            hidden = any(part.startswith(".") or part == "__pycache__" for part in name.parts)
+            if path.is_file() and not hidden:
+                total.update(name.as_posix().encode() + hashlib.sha256(path.read_bytes()).digest())
+    return total.hexdigest()

@@ -1,40 +1,40 @@
-"""The whole test suite, in parts that run side by side."""
+"""The whole test suite, in jobs that run side by side."""
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Sequence
 
-from bioreactor_mpc.papers._study import LEDGER_FOLDER
-
-from . import sources
+from . import execute, sources
 from .jobs import Job, run_all
 from .sources import BookError
 
 PARTS = ("unit", "notebooks", "student", "site")
 _PYTEST = ("pytest", "-q", "-p", "no:cacheprovider")
-_STUDENT = "tests/notebooks/test_student_edition.py"
+_SITE, _STUDENT = "tests/site", "tests/notebooks/test_student_edition.py"
+# The slowest folders of unit tests are jobs of their own, so that all cores finish together.
+_SLOW = ("tests/papers", "tests/controllers", "tests/identification", "tests/tools")
 
 
 def test(parts: Sequence[str]) -> None:
     """Run the named parts, or all. "site" and "student" first bring the site up to date."""
     if unknown := [part for part in parts if part not in PARTS]:
         raise BookError(f"There is no part {unknown[0]!r}. On offer: {', '.join(PARTS)}.")
-    wanted = set(parts or PARTS)
-    if wanted & {"site", "student"}:
-        wanted.add("book")
-    notebooks = [str(path) for path in sources.notebooks()]
-    with tempfile.TemporaryDirectory() as ledgers:
-        jobs = [
-            Job("book", ["book._tools", "book"]),
-            Job("unit", [*_PYTEST, "--ignore=tests/site", f"--ignore={_STUDENT}"]),
-            Job(
-                "notebooks",
-                [*_PYTEST, "--nbval-lax", "--nbval-current-env", *notebooks],
-                {LEDGER_FOLDER: ledgers},
-            ),
-            Job("site", [*_PYTEST, "tests/site"], after=["book"]),
-            Job("student", [*_PYTEST, _STUDENT], after=["book"]),
-        ]
-        if failed := run_all([job for job in jobs if job.name in wanted]):
-            raise BookError(f"Failed: {', '.join(failed)}.")
+    if failed := run_all(jobs_for(parts or PARTS)):
+        raise BookError(f"Failed: {', '.join(failed)}.")
+
+
+def jobs_for(parts: Sequence[str]) -> list[Job]:
+    """The jobs, with the longest chain first: the notebooks, the site, and then its tests."""
+    jobs = []
+    if "notebooks" in parts:
+        jobs += execute.jobs_for(sources.notebooks(), f"{__package__}.validate")
+    if "site" in parts or "student" in parts:
+        jobs.append(Job("book", ["book._tools", "book"], after=[job.name for job in jobs]))
+    for part, tests in (("site", _SITE), ("student", _STUDENT)):
+        if part in parts:
+            jobs.append(Job(part, [*_PYTEST, tests], after=["book"]))
+    if "unit" in parts:
+        others = [f"--ignore={tests}" for tests in (_SITE, _STUDENT, *_SLOW)]
+        jobs.append(Job("other unit tests", [*_PYTEST, *others]))
+        jobs += [Job(folder, [*_PYTEST, folder]) for folder in _SLOW]
+    return jobs
