@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _checks
 from .._checks import Array, Bounds
@@ -120,6 +121,8 @@ class _Window:
     def __init__(self, settings: AdaptiveEKF) -> None:
         self._settings, self._model = settings, symbolic(settings.model)
         self._first, self._P, self._Q, self._R, self._limits = settings._tuning()
+        # Only where Q and R have zeros is compiled in, so that another tuning starts at once.
+        self._patterns = self._Q != 0, self._R != 0
         self._names = tuple(settings.parameter_bounds)
         self._bounds = settings._bounds()
         self._theta = np.array([self._model.parameters[name] for name in self._names])
@@ -140,7 +143,8 @@ class _Window:
         new = copy(self)
         new._substeps = copy(self._substeps)
         new._known = self._model.values(sample.parameters, sample.time)
-        row = (sample.held, sample.reading(), self._known, new._known, sample.duration)
+        noises = self._Q.squeeze(), self._R.squeeze()
+        row = (sample.held, sample.reading(), self._known, new._known, sample.duration, *noises)
         if not self._beliefs:
             belief = np.concatenate([self._first, self._first, self._P.ravel()])
             new._beliefs = [self._step(0)(belief, 0.0, *row, self._theta)[0][0]]
@@ -173,7 +177,7 @@ class _Window:
         return Estimate(state=belief[:size].copy(), parameters=parameters, signals=signals)
 
     def _step(self, substeps: int) -> Buffered:
-        settings = (self._names, self._Q, self._R, self._limits, self._settings.sample_time)
+        settings = (self._names, *self._patterns, self._limits, self._settings.sample_time)
         return self._model.built(_filter_step, *settings, substeps)
 
     def _fit(self) -> None:
@@ -256,8 +260,8 @@ class _Window:
 def _filter_step(
     model: Symbolic,
     names: tuple[str, ...],
-    Q: Array,
-    R: Array,
+    in_Q: NDArray[np.bool_],
+    in_R: NDArray[np.bool_],
     bounds: Array,
     sample_time: float,
     substeps: int,
@@ -265,7 +269,9 @@ def _filter_step(
     """One prediction and correction with its derivatives; with no substeps, a correction alone."""
     x, u, before = model.symbols()
     size = x.numel()
-    theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", 2 * len(R))
+    theta, y = ca.SX.sym("theta", len(names)), ca.SX.sym("y", 2 * len(in_R))
+    noises = [ca.SX.sym("noise", *kept.shape) for kept in (in_Q, in_R)]
+    Q, R = (ca.sparsify(n * (1.0 * k)) for n, k in zip(noises, (in_Q, in_R), strict=True))
     now, duration = ca.SX.sym("now", before.numel()), ca.SX.sym("duration")
     fitted = [[*model.parameters].index(name) for name in names]
     p, p_now = ca.SX(before), ca.SX(now)
@@ -276,7 +282,7 @@ def _filter_step(
         A = ca.substitute(ca.jacobian(model.f(x, u, p), x), x, belief[size : 2 * size])
         Phi = _exponential(A * duration, substeps.bit_length() + 1)
         prior = runge_kutta(model, prior, u, p, duration, substeps)[0]
-        P = Phi @ P @ Phi.T + ca.DM(Q) * (duration / sample_time)
+        P = Phi @ P @ Phi.T + Q * (duration / sample_time)
     state, P, weighted, spread = corrected(model, prior, P, u, p_now, y, R, bounds)
     after = ca.vertcat(state, prior, ca.vec(P))
     sensitivity = ca.SX.sym("sensitivity", belief.numel(), len(names))
@@ -284,7 +290,7 @@ def _filter_step(
     slopes = [ca.jtimes(value, ca.vertcat(belief, theta), seeds) for value in (after, weighted)]
     outputs = [after, slopes[0], weighted, slopes[1], slopes[1].T @ spread @ slopes[1]]
     return Buffered(
-        [belief, sensitivity, u, y, before, now, duration, theta], outputs, matrices=True
+        [belief, sensitivity, u, y, before, now, duration, *noises, theta], outputs, matrices=True
     )
 
 

@@ -185,14 +185,14 @@ def recorded(names: Iterable[str], values: Array, variances: Array) -> dict[str,
 
 
 def corrected(
-    model: Symbolic, prior: ca.SX, P: ca.SX, u: ca.SX, p: ca.SX, y: ca.SX, R: Array, bounds: Array
+    model: Symbolic, prior: ca.SX, P: ca.SX, u: ca.SX, p: ca.SX, y: ca.SX, R: ca.SX, bounds: Array
 ) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
     """The estimate after a reading y, and the error in units of the noise; each with covariance."""
-    x, (values, present) = ca.SX.sym("x", prior.numel()), ca.vertsplit(y, len(R))
+    x, (values, present) = ca.SX.sym("x", prior.numel()), ca.vertsplit(y, R.size1())
     # An output with no sample shows no error, and nothing of the state or of the other noises.
     seen = ca.diag(present)
     C = seen @ ca.substitute(ca.jacobian(model.h(x, u, p), x), x, prior)
-    noise = seen @ ca.sparsify(ca.DM(R)) @ seen + ca.diag((1 - present) * R.diagonal())
+    noise = seen @ R @ seen + ca.diag((1 - present) * ca.diag(R))
     error, spread = seen @ (values - model.h(prior, u, p)), C @ P @ C.T + noise
     L = ca.ldl_solve(C @ P, *ca.ldl((spread + spread.T) / 2)).T
     root = ca.chol(noise).T
@@ -222,7 +222,8 @@ def _within(state: ca.SX, P: ca.SX, bounds: Array) -> ca.SX:
 def _correction(model: Symbolic, R: Array, bounds: Array) -> Buffered:
     x, u, p = model.symbols()
     P, y = ca.SX.sym("P", x.numel(), x.numel()), ca.SX.sym("y", 2 * len(R))
-    return Buffered([x, P, u, p, y], corrected(model, x, P, u, p, y, R, bounds)[:2], matrices=True)
+    after = corrected(model, x, P, u, p, y, ca.SX(ca.sparsify(ca.DM(R))), bounds)[:2]
+    return Buffered([x, P, u, p, y], after, matrices=True)
 
 
 def lost_states(states: Iterable[str], variances: Array, first: Array) -> list[str]:

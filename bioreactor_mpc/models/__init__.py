@@ -19,6 +19,7 @@ from ._systems import polynomials as polynomials
 from ._systems import sampled as sampled
 from ._systems import sampled_vertices as sampled_vertices
 from ._titration import Solution, TitrationCurve
+from ._tracing import asks_for_time as asks_for_time
 from ._units import Matrices as Matrices
 from ._units import in_natural_units as in_natural_units
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,20 +52,43 @@ class Link:
     """What is compiled once for chains of any length.
 
     `function` maps (the tail of the link before, its own variables, its data) to its cost and its
-    constraints. `values` and `derivatives` take the first two as one vector.
+    constraints. `usual` gives the same with less work, but for where `rare` is true.
+
+    Attributes
+    ----------
+    values, derivatives : casadi.Function
+        They take the first two arguments as one vector. The derivatives are mostly zeros, so they
+        come as one vector of the others, which have their `places` in a row that is cut at `ends`.
     """
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, usual: ca.Function, rare: ca.Function) -> None:
         tail, own, data = function.sx_in()
-        self.tail, self.size = tail.numel(), own.numel()
-        seen, (cost, constraints) = ca.vertcat(tail, own), function(tail, own, data)
-        self.values = ca.Function("link", [seen, data], [cost, ca.densify(constraints)])
-        values = ca.vertcat(own, constraints)
-        multipliers = ca.SX.sym("multipliers", values.numel())
-        hessian, _ = ca.hessian(cost + ca.dot(multipliers, values), seen)
-        parts = [cost, ca.gradient(cost, seen), values, ca.jacobian(values, seen).T, hessian]
-        dense = [ca.densify(part) for part in parts]
-        self.derivatives = ca.Function("link", [seen, data, multipliers], dense, {"cse": True})
+        self.function, self.tail, self.size = function, tail.numel(), own.numel()
+        seen = ca.vertcat(tail, own)
+        multipliers = ca.SX.sym("multipliers", self.size + function.numel_out(1))
+
+        def parts(cost: ca.SX, constraints: ca.SX) -> list[ca.SX]:
+            values = ca.vertcat(own, constraints)
+            hessian, _ = ca.hessian(cost + ca.dot(multipliers, values), seen)
+            return [cost, ca.gradient(cost, seen), values, ca.jacobian(values, seen).T, hessian]
+
+        def either(inputs: list[ca.SX], *both: Sequence[ca.SX]) -> ca.Function:
+            cases = [
+                ca.Function("case", inputs, [*map(ca.densify, o)], {"cse": True}) for o in both
+            ]
+            given = cases[0].mx_in()
+            chosen = rare(*ca.vertsplit(given[0], [0, self.tail, seen.numel()]), given[1])
+            results = ca.Function.if_else("either", *cases).call([chosen, *given])
+            return ca.Function("link", given, results)
+
+        both = [each(tail, own, data) for each in (function, usual)]
+        self.values = either([seen, data], *both)
+        derived = [parts(*each) for each in both]
+        self.ends = np.cumsum([part.numel() for part in derived[0]])
+        rows = [ca.veccat(*each) for each in derived]
+        self.places = np.union1d(*(row.sparsity().row() for row in rows))
+        packed = ([row[self.places.tolist()]] for row in rows)
+        self.derivatives = either([seen, data, multipliers], *packed)
 
 
 class Chain:
@@ -75,7 +99,8 @@ class Chain:
         tail, size = self._tail, self._size = link.tail, link.size
         # Where each variable that a link sees stands among all, which begin with `before`.
         self._places = size * np.arange(count)[:, None] + np.arange(tail + size)
-        self._pairs = rows, columns = np.tril_indices(tail + size)
+        rows, columns = np.tril_indices(tail + size)
+        self._pairs = rows * (tail + size) + columns
         self._band = (self._places[:, columns] * (tail + size) + rows - columns).ravel()
 
     def evaluate(self, task: Task, variables: Array, multipliers: Array) -> list[Array]:
@@ -84,8 +109,11 @@ class Chain:
         The Hessian is that of the cost plus the bounded values times `multipliers`.
         """
         seen = np.concatenate([task.before, variables.ravel()])[self._places]
-        cost, gradient, values, jacobian, hessian = self._derivatives(seen, task.data, multipliers)
-        if not math.isfinite(hessian.sum() + jacobian.sum()):
+        link, (found,) = self._link, self._derivatives(seen, task.data, multipliers)
+        rows = np.zeros((self._count, link.ends[-1]))
+        rows[:, link.places] = found
+        cost, gradient, values, jacobian, hessian = np.split(rows, link.ends[:-1], axis=1)
+        if not np.isfinite(found).all():
             # A root has no slope at zero, as in an empty tank. Take it as flat, and move on.
             for part in (gradient, jacobian, hessian):
                 np.nan_to_num(part, copy=False, posinf=0.0, neginf=0.0)
@@ -202,7 +230,8 @@ class Chain:
     def _step(self, K: Array, slope: Array, damping: float) -> tuple[Array | None, float]:
         """Newton's step, with as little damping on the diagonal as makes it lead downhill."""
         width, total = K.shape[1], self._tail + self._count * self._size
-        band = np.bincount(self._band, K[:, *self._pairs].ravel(), total * width)
+        lower = K.reshape(len(K), -1).take(self._pairs, axis=1)
+        band = np.bincount(self._band, lower.ravel(), total * width)
         band, right = band.reshape(total, width)[self._tail :], -self._summed(slope)
         diagonal = band[:, 0].copy()
         while damping < 1e6:
@@ -224,9 +253,9 @@ class Chain:
     @cached_property
     def _program(self) -> Program:
         own, before = ca.SX.sym("own", self._size, self._count), ca.SX.sym("before", self._tail)
-        data = ca.SX.sym("data", self._link.values.numel_in(1), self._count)
+        data = ca.SX.sym("data", self._link.function.numel_in(2), self._count)
         tails = ca.horzcat(before, own[-self._tail :, :])[:, :-1]
-        costs, constraints = self._link.values.map(self._count)(ca.vertcat(tails, own), data)
+        costs, constraints = self._link.function.map(self._count)(tails, own, data)
         return Program(ca.vec(own), ca.veccat(before, data), ca.sum2(costs), ca.vec(constraints))
 
 

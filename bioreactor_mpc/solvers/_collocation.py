@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 
 from .._checks import Array
+from ._chain import Link
 from ._scales import Scales
 
 #: The element's start and its three nodes, as shares of its length.
@@ -84,7 +85,19 @@ def _continued(flow: ca.Function, positive: tuple[bool, ...]) -> ca.Function:
     return ca.Function("continued", [x, *others, floor], [rates, flow(x, *others)[1], limited])
 
 
-def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
+def _departs(flow: ca.Function, positive: tuple[bool, ...]) -> ca.Function:
+    """(state, floor) -> whether the `_continued` flow differs there from the flow itself."""
+    x, *others = flow.sx_in()
+    rates, _, limited = flow(x, *others)
+    values, floor = ca.vertcat(rates, limited), ca.SX.sym("floor", x.numel())
+    slopes = ca.gradient(ca.dot(ca.SX.sym("weights", values.numel()), values), x)
+    curved = ca.DM(ca.jacobian_sparsity(slopes, x), 1)
+    # Where the flow is linear in all the states that are below their floors, it is its own tangent.
+    below = ca.DM(positive) * (x <= floor)
+    return ca.Function("departs", [x, floor], [ca.bilin(curved, below, below)])
+
+
+def element(problem: Problem, positive: tuple[bool, ...]) -> Link:
     """The problem over one element, as the link of a `Chain`.
 
     Its variables are the excess over each ceiling, the state at the three nodes, and the input.
@@ -100,28 +113,34 @@ def element(problem: Problem, positive: tuple[bool, ...]) -> ca.Function:
     data, start, length, opens, closes, ends, price, *units = given
     x_centre, x_scale, u_centre, u_scale, limit_scale, unit = units
 
-    flow = _continued(problem.flow, positive)
+    floor = 1e-7 * x_scale
     path, held = ca.horzcat(x, nodes), u_centre + u * u_scale
     states = [x_centre + path[:, i] * x_scale for i in range(4)]
-    flows = [
-        flow(s, held, data, start + length * t, 1e-7 * x_scale)
-        for s, t in zip(states, NODES, strict=True)
-    ]
-    rates, cost_rates, limited = (ca.horzcat(*part) for part in zip(*flows, strict=True))
-    cost = (
-        length * cost_rates[:, 1:] @ QUADRATURE
-        + opens * problem.opening(states[0], held, data, (u - last_input) * u_scale)
-        + closes * problem.closing(states[-1], held, data)
-        + ends * problem.final(states[-1], held, data)
-    )
-    hull = ca.diag(1 / limit_scale) @ limited @ ca.sparsify(ca.DM(HULL.T))
-    constraints = ca.veccat(
-        path @ _SLOPES - length * ca.diag(1 / x_scale) @ rates[:, 1:],
-        u - last_input,
-        hull - ca.repmat(excess, 1, len(HULL)),
-    )
     inputs = [ca.vertcat(x, last_input), ca.veccat(excess, nodes, u), ca.vertcat(*given)]
-    return ca.Function("element", inputs, [cost / unit + price * ca.sum1(excess), constraints])
+
+    def under(flow: ca.Function, *more: ca.SX) -> ca.Function:
+        flows = [
+            flow(s, held, data, start + length * t, *more)
+            for s, t in zip(states, NODES, strict=True)
+        ]
+        rates, cost_rates, limited = (ca.horzcat(*part) for part in zip(*flows, strict=True))
+        cost = (
+            length * cost_rates[:, 1:] @ QUADRATURE
+            + opens * problem.opening(states[0], held, data, (u - last_input) * u_scale)
+            + closes * problem.closing(states[-1], held, data)
+            + ends * problem.final(states[-1], held, data)
+        )
+        hull = ca.diag(1 / limit_scale) @ limited @ ca.sparsify(ca.DM(HULL.T))
+        constraints = ca.veccat(
+            path @ _SLOPES - length * ca.diag(1 / x_scale) @ rates[:, 1:],
+            u - last_input,
+            hull - ca.repmat(excess, 1, len(HULL)),
+        )
+        return ca.Function("element", inputs, [cost / unit + price * ca.sum1(excess), constraints])
+
+    departs = _departs(problem.flow, positive)
+    rare = ca.Function("rare", inputs, [sum(departs(s, floor) for s in states) > 0])
+    return Link(under(_continued(problem.flow, positive), floor), under(problem.flow), rare)
 
 
 def element_data(data: Array, mesh: Array, scales: Scales, price: float) -> Array:

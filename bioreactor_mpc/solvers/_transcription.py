@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import RunError, SolverError
 from ._buffers import Buffered
-from ._chain import Answer, Chain, Link, Task
+from ._chain import Answer, Chain, Task
 from ._collocation import Problem, element, element_data
 from ._layout import Path, PlanBounds, excess_and_peaks
 from ._mesh import ACCURACY, TruePaths, Truth, faults, first_cuts, halved
@@ -33,7 +33,7 @@ class Transcription:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        link = cache(lambda positive: Link(element(problem, positive)))
+        link = cache(lambda positive: element(problem, positive))
         self.chain = cache(lambda count, positive: Chain(link(positive), count))
         self.true_paths = cache(partial(TruePaths, problem.flow))
         x, u, data, _ = problem.flow.sx_in()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -16,7 +15,7 @@ from ... import _checks
 from ..._checks import Array, Bounds
 from ..._errors import DivergenceError, RunError, SettingsError, warn
 from ..._interfaces import Move, Observation
-from ...models import Model, Symbolic, symbolic
+from ...models import Model, Symbolic, asks_for_time, symbolic
 from ...simulation import Run, simulate
 from ...solvers import (
     HorizonPlanner,
@@ -183,11 +182,9 @@ class _Law:
         # A built problem is kept under what the profits compute now, since the same function may
         # read a price that has changed since it was last traced.
         texts = [profit.serialize() for profit in self.profits.values()]
-        problem = self._problem = model.built(
+        self._problem = model.built(
             _for_profit, s.sample_time, *texts, self.move_weight, limits.selection
         )
-        bounds = PlanBounds(np.full(s.horizon, True), limits.inputs, limits.moves, limits.ceilings)
-        self._new_planner = partial(HorizonPlanner, problem, s.sample_time, bounds, "sqp")
         self._last: tuple[HorizonPlanner, Solution] | None = None
 
     def __call__(self, seen: Observation) -> Move:
@@ -239,14 +236,10 @@ class _Law:
 
     def _afresh(self, request: Request) -> tuple[HorizonPlanner, Solution]:
         """The search is slow, and a sweep starts every batch alike. So its result is kept."""
-        limits = self.limits
+        s, limits = self._settings, self.limits
+        bounds = (s.horizon, limits.inputs, limits.moves, limits.ceilings)
         given = (request.step, request.state, request.previous_input, request.data)
-        bounds = (self._settings.horizon, limits.inputs, limits.moves, limits.ceilings)
-        kept = self._model.built(_room, self._problem, *given, *bounds)
-        if not kept:
-            planner, _ = best_of_starts(self._new_planner, request)
-            kept.append((planner, planner.plan(replace(request, open_loop=True))))
-        planner, plan = kept[0]
+        planner, plan = self._model.built(_search, self._problem, s.sample_time, *bounds, *given)
         return planner.copy(), plan
 
     def _from_last(self, request: Request) -> tuple[HorizonPlanner, Solution] | None:
@@ -261,16 +254,32 @@ class _Law:
         return None if found.excess.any() and not self._soften else (planner, found)
 
 
-def _room(*_: object) -> list[tuple[HorizonPlanner, Solution]]:
-    """A place in the model's store, for the first plan of one problem from one start."""
-    return []
+def _search(
+    _: Symbolic,
+    problem: Transcription,
+    sample_time: float,
+    horizon: int,
+    inputs: Array,
+    moves: Array,
+    ceilings: Array,
+    step: int,
+    state: Array,
+    previous: Array,
+    parameters: Array,
+) -> tuple[HorizonPlanner, Solution]:
+    """The best plan from several starts, made to hold without feedback, and its planner."""
+    bounds = PlanBounds(np.full(horizon, True), inputs, moves, ceilings)
+    request = Request(step, state, previous, parameters, state, previous)
+    new_planner = partial(HorizonPlanner, problem, sample_time, bounds, "sqp")
+    planner = best_of_starts(new_planner, request)[0]
+    return planner, planner.plan(replace(request, open_loop=True))
 
 
 def _profits(settings: EconomicNMPC) -> dict[str, ca.Function]:
     """The running and the final profit, traced."""
     model, traced = symbolic(settings.model), {}
     for name, given in (("profit", settings.profit), ("final_profit", settings.final_profit)):
-        if callable(given) and "t" in inspect.signature(given).parameters and not model.uses_time:
+        if asks_for_time(given) and not model.uses_time:
             raise SettingsError(
                 f"{name} takes the time t, so the model's equations must have an argument t too. "
                 "They need not use it."
