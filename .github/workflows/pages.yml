@@ -14,15 +14,15 @@ jobs:
     runs-on: ubuntu-latest
     environment: github-pages
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
       - run: python tasks.py book
-      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
-      - uses: actions/deploy-pages@v4
+      - uses: actions/deploy-pages@v5
       - name: Push the notebooks, with their install cell, to the branch that Colab opens
         run: |
           git switch --orphan notebooks

@@ -21,15 +21,15 @@ _INSTALL = """\
 import importlib.util
 
 if importlib.util.find_spec("bioreactor_mpc") is None:
-    %pip install --quiet ipywidgets sympy "git+{url}@{branch}"\
+    %pip install --quiet cvxpy ipywidgets sympy "git+{url}@{branch}"\
 """
 _STUDENT_README = """\
 # Bioreactor MPC: the student edition
 
-These are the book's notebooks without the solutions. With Python 3.11 or newer, {where}:
+These are the book's notebooks without the solutions. With Python 3.11 to 3.14, {where}:
 
 ```
-pip install jupyterlab "{package}"
+pip install --only-binary :all: jupyterlab "{package}"
 ```
 
 Then run `jupyter lab` in this folder, open a notebook, and choose *Run > Run All Cells*.
