@@ -16,6 +16,7 @@ import tasks
 from book._tools import editions, sources
 
 PROJECT = tomllib.loads((tasks.ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+PYTEST_PLUGIN = tasks.ROOT / "book" / "_tools" / "validate.py"  # only pytest loads it
 REAL_PYTHON = sys.executable
 LIBRARY = "Lib/site-packages" if os.name == "nt" else "lib/python3.11/site-packages"
 # What each unsuitable Python would find on looking at itself.
@@ -201,6 +202,7 @@ def imported_by():
 
     def distributions(*paths):
         files = [file for path in paths for file in [*path.rglob("*.py")] or [path]]
+        files = [file for file in files if file != PYTEST_PLUGIN]
         modules = set()
         for node in (node for file in files for node in ast.walk(ast.parse(code(file)))):
             if isinstance(node, ast.Import):
