@@ -72,6 +72,6 @@ sphinx:
     autodoc_typehints: none # the docstrings give types in words, with units
     autodoc_member_order: bysource
     autodoc_preserve_defaults: true
-    napoleon_use_ivar: true
+    napoleon_custom_sections: [[Attributes, params_style]] # which lets two names share a line
     napoleon_use_rtype: false
     napoleon_use_param: false

@@ -19,7 +19,7 @@ _KINDS = ("passed", "calibrated", "differs", "not checkable")
 
 
 class Verdict(StrEnum):
-    """How a claim came out."""
+    """How a claim came out: REPRODUCED, WITH_ASSUMPTIONS, DIFFERS or NOT_CHECKABLE."""
 
     REPRODUCED = "reproduced"
     WITH_ASSUMPTIONS = "reproduced with assumptions"

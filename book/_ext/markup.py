@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.transforms import SphinxTransform
+from sphinx.transforms.post_transforms import SphinxPostTransform
 
 #: The theme's classes for each kind of lead; any other is a note.
 _CLASSES = {"Try this": ["tip", "try-this"], "Pitfall": ["warning"], "Claim": ["claim"]}
 _PROSE_CHARACTERS = 45
+PUNCTUATION = r"[.,;:?)]+"
 
 
 class _Cards(SphinxTransform):
@@ -47,6 +50,25 @@ class _ProseCells(SphinxTransform):
                 cell["classes"].append("prose")
 
 
+class _TiedPunctuation(SphinxPostTransform):
+    """Keep a full stop or a comma with the maths before it. A browser would wrap it by itself."""
+
+    default_priority = 400
+    formats = ("html",)
+
+    def run(self, **kwargs: Any) -> None:
+        for maths in list(self.document.findall(nodes.math)):
+            line = maths.parent
+            at = line.index(maths)
+            after = line[at + 1] if at + 1 < len(line) else None
+            if isinstance(after, nodes.Text) and (marks := re.match(PUNCTUATION, after)):
+                tied = nodes.inline(
+                    "", "", maths.deepcopy(), nodes.Text(marks[0]), classes=["tied"]
+                )
+                line[at : at + 2] = [tied, nodes.Text(after[marks.end() :])]
+
+
 def setup(app: Sphinx) -> None:
+    app.add_post_transform(_TiedPunctuation)
     app.add_transform(_ProseCells)
     app.add_transform(_Cards)

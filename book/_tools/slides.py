@@ -18,7 +18,7 @@ from nbformat import NotebookNode
 
 from bioreactor_mpc.display._show import METADATA
 
-from .._ext import explorers, figures, gallery
+from .._ext import explorers, figures, gallery, markup
 from . import execute, sources
 from .folders import replacing
 from .sources import ROOT, BookError
@@ -28,6 +28,7 @@ _HEADING = re.compile(r"^#+ (.+)$", re.M)
 _EVIDENCE = re.compile(
     r"<details (class=.verdict-line.*?>)\s*<summary>(.*?)</summary>.*?</details>", re.S
 )
+_MATHS_AND_MARKS = re.compile(rf'<span class="math inline">[^<]*</span>{markup.PUNCTUATION}')
 
 
 @dataclass
@@ -116,7 +117,8 @@ def _image(output: NotebookNode) -> str:
 def _html(markdown: str) -> str:
     """A deck stands alone, so links to pages become words, and a verdict loses its card."""
     text = sources.PAGE_LINK.sub(r"\g<text>", markdown)
-    return _MARKDOWN.render(_EVIDENCE.sub(r"<p \1\2</p>", text))
+    html = _MARKDOWN.render(_EVIDENCE.sub(r"<p \1\2</p>", text))
+    return _MATHS_AND_MARKS.sub(r'<span class="tied">\g<0></span>', html)
 
 
 def _for_mathjax(tex: str, options: dict[str, Any]) -> str:

@@ -59,7 +59,7 @@ class StateSpaceGPC(Predictive):
 
     @cached_property
     def matrices(self) -> tuple[Array, Array, Array]:
-        """Φ, Γ and Λ of eq. 40, in observable canonical form: the output is the first state."""
+        """Φ, Γ and Λ of eq. 40, in observable canonical form. The output is the first state."""
         alpha, beta = polynomials(self.system, self.sample_time)
         tails = np.convolve(alpha, [1, -1])[1:], beta, noise_polynomial(self.noise_filter)[1:]
         order = max(map(len, tails))

@@ -36,7 +36,7 @@ class Certificate:
     gain : ndarray
         F in ``u = F x``, which is then saturated at the input bounds.
     ellipsoid : ndarray
-        X. The set ``x' inv(X) x <= 1`` holds the state, and no vertex ever leaves it.
+        The matrix X. The set ``x' inv(X) x <= 1`` holds the state, and no vertex ever leaves it.
     cost_bound : float
         γ, above which the cost summed over all future samples cannot rise.
     objective : float
