@@ -71,7 +71,7 @@ class Parameters:
             if not origins or notes["origin"] in origins:
                 values = value if isinstance(value, tuple) else (value,)
                 text = ", ".join(v if isinstance(v, str) else f"{v:g}" for v in values)
-                amount = f"{text} {notes['unit']}".rstrip()
+                amount = _with_unit(text, notes["unit"])
                 rows.append((f"`{item.name}`", amount, origin, notes["meaning"]))
         return Table(["Name", "Value", "Origin", "Meaning"], rows)
 
@@ -79,7 +79,7 @@ class Parameters:
         """The values that a survey draws, each with its plausible range and the reason for it."""
         units = {item.name: item.metadata["unit"] for item in fields(self)}
         rows = [
-            (f"`{name}`", f"{span} {units[name]}".rstrip(), span.reason)
+            (f"`{name}`", _with_unit(str(span), units[name]), span.reason)
             for name, span in self._plausible().items()
         ]
         return Table(["Name", "Plausible", "Why"], rows)
@@ -100,6 +100,11 @@ class Parameters:
         defaults = {item.name: item.default for item in fields(self)}
         _checks.known("--set", changes, defaults)
         return replace(self, **{k: _parse(k, text, defaults[k]) for k, text in changes.items()})
+
+
+def _with_unit(amount: str, unit: str) -> str:
+    """Such as "1 per h", since "1 1/h" reads like a fraction."""
+    return f"{amount} {'per ' + unit[2:] if unit.startswith('1/') else unit}".rstrip()
 
 
 def _parse(name: str, text: str, default: Any) -> Any:

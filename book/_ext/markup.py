@@ -13,6 +13,7 @@ from sphinx.transforms.post_transforms import SphinxPostTransform
 #: The theme's classes for each kind of lead; any other is a note.
 _CLASSES = {"Try this": ["tip", "try-this"], "Pitfall": ["warning"], "Claim": ["claim"]}
 _PROSE_CHARACTERS = 45
+_EXPLANATIONS = ("Meaning", "Why")  # titles of a last column
 PUNCTUATION = r"[.,;:?)]+"
 
 
@@ -48,6 +49,10 @@ class _ProseCells(SphinxTransform):
             words = [text for text in cell.findall(nodes.Text) if text.parent.tagname != "raw"]
             if len("".join(words)) > _PROSE_CHARACTERS:
                 cell["classes"].append("prose")
+        for head in self.document.findall(nodes.thead):
+            titles = [cell.astext() for cell in head.findall(nodes.entry)]
+            if len(titles) > 2 and titles[-1] in _EXPLANATIONS:
+                head.parent.parent["classes"].append("explained")
 
 
 class _TiedPunctuation(SphinxPostTransform):
