@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import block_diag, toeplitz
 from scipy.signal import cont2discrete, lfilter, tf2ss
 
-from bioreactor_mpc import SettingsError
+from bioreactor_mpc import SettingsError, simulate
 from bioreactor_mpc.papers.cascade import Cascade
 from bioreactor_mpc.papers.cascade._scenario import MODELS
 
@@ -129,6 +129,30 @@ def test_c5_fails_if_the_controllers_are_given_wider_bounds():
 )
 def test_our_own_tab_2_is_pinned(study, name, ours):
     assert study.scores(study.run(name)) == pytest.approx(ours, rel=2e-3)
+
+
+def test_a_run_is_adopted_only_if_the_study_would_have_made_it():
+    short = Cascade(samples=10, **QUICK)
+    robust = short.controller("RMPC")
+    run, other = short.simulate(robust), replace(robust, state_weight=0.02)
+    rest = {"duration": 10, "initial_state": 0, "reference": lambda t: 0.5 if t < 5 else -0.5}
+    for controller, edited in [
+        (other, run),
+        (replace(robust, nominal=short.family.sampled(0.5, short.family.minimal)), run),
+        (Cascade(form="kothare").controller("RMPC"), run),
+        (short.controller("MPC"), short.run("MPC")),
+        (robust, short.simulate(other)),
+        (robust, run.between(0, 5)),
+        (robust, short.simulate(robust, reference=0.5)),
+        (robust, short.simulate(robust, short.family.minimal)),
+        (robust, simulate(short.plant(), robust, initial_input=1, **rest)),
+        (robust, simulate(short.plant(), robust, initial_input=0, noise=1e-12, **rest)),
+    ]:
+        assert not short.adopt(controller, edited)
+    assert short.adopt(robust, simulate(short.plant(), robust, initial_input=0, **rest))
+    fresh = Cascade(samples=10, **QUICK)
+    assert fresh.adopt(robust, run) and fresh.run("RMPC") is run
+    np.testing.assert_array_equal(short.run("RMPC")["u"], run["u"])
 
 
 def test_the_first_editions_setting_can_be_reached():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from ... import _checks
 from ..._checks import Array
 from ..._errors import SettingsError
 from ..._interfaces import Controller
-from ...controllers import OffsetFreeMPC, RobustMPC, StateSpaceGPC
+from ...controllers import OffsetFreeMPC, OpenLoop, RobustMPC, StateSpaceGPC
 from ...models import IntervalTransferFunction, LinearPlant, System
 from ...simulation import Run, Schedule, simulate, steps
 from .._study import Study
@@ -47,6 +48,13 @@ def printed_poles(model: Any) -> Array:
 
     error = block_diag(model.A, 1) - np.outer(OBSERVER_GAIN, np.append(model.C, 1))
     return np.linalg.eigvals(error)
+
+
+def _design(robust: RobustMPC) -> list[Any]:
+    """All that decides a robust controller's moves, with its models as matrices."""
+    names = [item.name for item in fields(robust) if item.name not in ("system", "nominal")]
+    observer = robust.observer.matrices if robust.observer else [None] * 4
+    return [*robust.vertices, *observer, *(getattr(robust, name) for name in names)]
 
 
 class Loops(Study[Scenario]):
@@ -129,6 +137,31 @@ class Loops(Study[Scenario]):
             changes = PRINTED_WEIGHTS if key[1] else {}
             self._runs[key] = self.simulate(self.controller(name, **changes))
         return self._runs[key]
+
+    def adopt(self, controller: Controller, run: Run) -> bool:
+        """Spare the study its slow run of RMPC, if `controller` has already made that very run.
+
+        It is kept only if the settings, the plant, the start and the reference are the study's.
+        Says whether it was.
+        """
+        own = self.controller("RMPC")
+        if not isinstance(controller, RobustMPC) or len(run) != 2 * self.scenario.samples:
+            return False
+        if not all(map(np.array_equal, _design(controller), _design(own))):
+            return False
+        start = self.simulate(own, samples=2)
+        if run.signals.keys() != start.signals.keys():  # Noise or an upset adds a signal.
+            return False
+        inputs = steps(dict(zip(run.t, run["u"], strict=True)))
+        replay = self.simulate(OpenLoop(inputs, sample_time=own.sample_time))
+        same = all(
+            np.allclose(run[name][: len(ours)], ours[name], rtol=0, atol=1e-9)
+            for ours in (start, replay)
+            for name in ours.signals
+        )
+        if same:
+            self._runs.setdefault(("RMPC", False), run)
+        return same
 
     def scores(self, run: Run) -> Array:
         """Eq. 47's plain sums: IAE of the first and of the second step, then ISE of each."""
