@@ -1,6 +1,7 @@
 """The back ends for QPs, NLPs, SDPs and roots. Each checks its answers; none is public."""
 
 from ._buffers import Buffered as Buffered
+from ._buffers import Rollout as Rollout
 from ._collocation import Problem as Problem
 from ._integrator import integrated as integrated
 from ._integrator import integrator as integrator

@@ -49,16 +49,37 @@ class Buffered:
         return [result.copy() for result in results]
 
     def _workspace(self) -> tuple[list[Array], list[Array], Any, Any]:
-        def room(rows: int, columns: int) -> Array:
-            return np.zeros(rows if columns == 1 else (columns, rows))
-
-        function = self._function
-        buffer, evaluate = function.buffer()
-        slots = [room(*function.size_in(i)) for i in range(function.n_in())]
-        sizes = [function.size_out(i) for i in range(function.n_out())]
-        results = [np.zeros(size[::-1]) if self._matrices else room(*size) for size in sizes]
+        buffer, evaluate = self._function.buffer()
+        slots, results = self._arrays()
         for i, slot in enumerate(slots):
             buffer.set_arg(i, memoryview(slot.reshape(-1)))  # type: ignore[arg-type]
         for i, result in enumerate(results):
             buffer.set_res(i, memoryview(result.reshape(-1)))  # type: ignore[arg-type]
         return slots, results, evaluate, buffer
+
+    def _arrays(self) -> tuple[list[Array], list[Array]]:
+        def room(rows: int, columns: int) -> Array:
+            return np.zeros(rows if columns == 1 else (columns, rows))
+
+        function = self._function
+        slots = [room(*function.size_in(i)) for i in range(function.n_in())]
+        sizes = [function.size_out(i) for i in range(function.n_out())]
+        return slots, [np.zeros(size[::-1]) if self._matrices else room(*size) for size in sizes]
+
+
+class Rollout(Buffered):
+    """Applies `stage` sample after sample, and its first result is its next first argument.
+
+    An argument has one row a sample, or is the same for all. CasADi's `mapaccum` does this too, but
+    takes half as long again on a small model.
+    """
+
+    def __init__(self, stage: ca.Function, samples: int) -> None:
+        self._function, self._matrices, self._local = stage.map(samples), True, threading.local()
+
+    def _arrays(self) -> tuple[list[Array], list[Array]]:
+        slots, results = super()._arrays()
+        # A plain map works in order and in place, so each sample reads what the last one wrote.
+        path = np.zeros((len(results[0]) + 1, results[0].shape[1]))
+        slots[0], results[0] = path[:-1], path[1:]
+        return slots, results

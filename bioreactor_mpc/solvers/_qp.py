@@ -109,6 +109,12 @@ class QP:
         return (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
 
 
+def within(values: Array, lower: Array, upper: Array) -> bool:
+    """Whether all the values are within their bounds, which NaN never is."""
+    # On short arrays, counting takes half as long as all().
+    return bool(np.count_nonzero((lower <= values) & (values <= upper)) == len(values))
+
+
 def solve_qp(H: Array, f: Array, A: Array, lower: Array, upper: Array) -> Array:
     """The answer to a `QP` that is solved only once."""
     return QP(H, A).solve(f, lower, upper)

@@ -9,10 +9,10 @@ from typing import Any
 
 import daqp
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf
 
 from .._checks import Array
-from ._qp import UNBOUNDED
+from ._qp import UNBOUNDED, within
 
 _EQUALITY = 5  # DAQP's mark for one
 _NONE = np.empty(0)
@@ -148,19 +148,21 @@ def _step(
     """The quadratic model's best step and its multipliers; `values` replaces the constraints'."""
     size = len(point.z)
     diagonal = hessian.diagonal()
+    diagonal = diagonal + (1e-16 * max(diagonal.tolist()) or 1.0)
+    if point.jacobian is None:
+        # Most steps meet no bound, and one Cholesky solve is far quicker than a QP.
+        H = hessian.copy()
+        H.flat[:: size + 1] = (1 + 1e-11) * diagonal
+        _, free, failed = dposv(H.T, -point.gradient, lower=True, overwrite_a=True)
+        if not failed and math.isfinite(point.cost) and within(point.z + free, lower, upper):
+            return free, _NONE
     # DAQP's tolerances are absolute, so curvatures, slopes and rows are all brought to size 1.
-    scale = (diagonal + (1e-16 * diagonal.max() or 1.0)) ** -0.5
+    scale = diagonal**-0.5
     H = hessian * scale * scale[:, None]
     H.flat[:: size + 1] = 1 + 1e-11
     f = point.gradient * scale
     length = math.sqrt(f @ f)
     if point.jacobian is None:
-        # Most steps meet no bound, and one Cholesky solve is far quicker than a QP.
-        _, free, failed = dposv(H.T, f)
-        free *= -scale
-        end = point.z + free
-        if not failed and math.isfinite(point.cost) and ((lower <= end) & (end <= upper)).all():
-            return free, _NONE
         A, norms, here, stretch = np.empty((0, size)), _NONE, point.z, scale
         sense = np.zeros(size, dtype=np.intc)
     else:
@@ -210,9 +212,11 @@ def _convex(hessian: Array, point: Point, multipliers: Array, lower: Array, uppe
         H = along @ H @ along + across
     H[held] = H[:, held] = 0
     H[held, held] = 1
-    values, vectors = np.linalg.eigh(H)
     least = 1e-10 if point.estimate is not None else 1e-5
-    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T / scale / scale[:, None]
+    if dpotrf(H - least * np.eye(size), lower=True)[1]:  # some curvature is below the least
+        values, vectors = np.linalg.eigh(H)
+        H = (vectors * np.maximum(np.abs(values), least)) @ vectors.T
+    return H / scale / scale[:, None]
 
 
 def _search(

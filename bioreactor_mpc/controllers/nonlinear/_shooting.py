@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dtbtrs
 
 from ..._checks import Array
 from ...models import Symbolic, runge_kutta
-from ...solvers import Buffered, Point
+from ...solvers import Buffered, Point, Rollout
 from ._region import Candidate
 
 # Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
@@ -59,31 +59,29 @@ class Shooting:
             ca.kron(ca.diag(ca.DM(lengths)), ca.sparsify(ca.DM(Wx))),
             ca.sparsify(ca.DM(sample_time * Wu)),
         )
-        J = ca.jacobian(errors, both)
-        cost = ca.dot(errors, W @ errors)
-        gradient, estimate = 2 * J.T @ (W @ errors), 2 * J.T @ (W @ J)
+        # With few results, the chain rule is shorter backwards. But that way a switch would not
+        # hide the branch that it leaves out, which may be undefined.
+        direction = {"helper_options": {"ad_weight": float(not (integral or model.switching))}}
+        slopes = ca.jacobian(ca.vertcat(after, errors), both, direction)
+        A, B, J = slopes[:n, :n], slopes[:n, n:], slopes[n:, :]
+        weighted = W @ errors
+        cost, gradient = ca.dot(errors, weighted), J.T @ (2 * weighted)
+        estimate = ca.tril2symm(ca.tril(J.T @ (2 * W @ J)))
         self._symbols = (x, u, data, after, cost)
 
         # The sensitivities solve x[k+1] - A x[k] = B u[k], a banded triangular system. Each
         # sample gives its own columns of that matrix, already as LAPACK stores a band.
-        A, B = ca.jacobian(after, x), ca.jacobian(after, u)
         band = ca.SX(2 * n, n)
         for column in range(n):
             band[n - column : 2 * n - column, column] = -A[:, column]
-        parts = [after, cost, gradient, ca.vec(estimate), ca.vec(band), ca.vec(B.T)]
-        dense = [ca.densify(part) for part in parts]
-        stage = ca.Function("linearised", [x, u, data], dense, {"cse": True})
-        start, shared = ca.MX.sym("start", n), ca.MX.sym("data", data.numel())
-        inputs = ca.MX.sym("inputs", m, horizon)
-        path, costs, gradients, estimates, bands, Bs = stage.mapaccum(horizon, {"base": -1})(
-            start, inputs, shared
-        )
-        outputs = [ca.horzcat(start, path), ca.sum2(costs), gradients, estimates]
-        outputs += [ca.reshape(ca.horzcat(bands, ca.MX(2 * n * n, 1)), 2 * n, -1), Bs]
-        self._rollout = Buffered([start, inputs, shared], outputs, matrices=True)
+        parts = [after, cost, gradient, estimate, band, B.T]
+        self._rollout = Rollout(_stage([x, u, data], parts), horizon)
+        self._last_columns = np.zeros((1, 2 * n * n))
 
+        # Where each entry of each B goes, in a matrix with one row for each move.
         samples, rows, columns = np.indices((horizon, n, m)).reshape(3, -1)
-        self._entries = ((samples + 1) * n + rows, self.block_of[samples] * m + columns)
+        places = (self.block_of[samples] * m + columns, (samples + 1) * n + rows)
+        self._entries = np.ravel_multi_index(places, (blocks * m, (horizon + 1) * n))
         self._selection = np.zeros((horizon, n + m, blocks * m))
         self._selection[:, n:] = np.kron(np.eye(blocks)[self.block_of], np.eye(m)).reshape(
             horizon, m, -1
@@ -91,11 +89,14 @@ class Shooting:
 
     def evaluate(self, moves: Array, task: Task, price: float = 0.0) -> Point:
         """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
-        n, horizon, inputs = self._n, self._horizon, moves.reshape(-1, self._m)[self.block_of]
-        states, total, gradients, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
-        driven = np.zeros(((horizon + 1) * n, len(moves)), order="F")
-        driven[self._entries] = Bs.ravel()
-        S = dtbtrs(band.T, driven, uplo="L", diag="U", overwrite_b=True)[0]
+        n, horizon = self._n, self._horizon
+        inputs = moves.reshape(-1, self._m).take(self.block_of, axis=0)
+        path, costs, gradients, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
+        states = np.concatenate([task.state[None], path])
+        band = np.concatenate([band, self._last_columns]).reshape(-1, 2 * n)
+        driven = np.zeros((len(moves), len(band)))
+        driven.put(self._entries, Bs)
+        S = dtbtrs(band.T, driven.T, uplo="L", diag="U", overwrite_b=True)[0]
         if not np.abs(S[-n:]).max() <= _MOST_GROWTH * (np.abs(Bs).max() + 1e-300):
             return Point(moves, math.nan, moves, np.eye(len(moves)))
         Z = self._selection.copy()
@@ -105,7 +106,7 @@ class Shooting:
         def condense(stages: Array) -> Array:
             return flat.T @ (stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape)
 
-        plan = Candidate(inputs, states, float(total[0, 0]), 0.0)
+        plan = Candidate(inputs, states, sum(costs.ravel().tolist()), 0.0)
         gradient, estimate = gradients.ravel() @ flat, condense(estimates)
         pull, curvature = np.zeros(n), 0.0
         if task.terminal_weight is not None:
@@ -129,13 +130,13 @@ class Shooting:
     def _hessians(self) -> Buffered:
         x, u, data, after, cost = self._symbols
         costate = ca.SX.sym("costate", self._n)
-        hessian = ca.densify(ca.hessian(cost + ca.dot(costate, after), ca.vertcat(x, u))[0])
-        each = ca.Function("hessian", [x, u, data, costate], [ca.vec(hessian)], {"cse": True})
-        arguments = [
-            ca.MX.sym("argument", symbol.numel(), 1 if symbol is data else self._horizon)
-            for symbol in (x, u, data, costate)
-        ]
-        return Buffered(arguments, [each.map(self._horizon)(*arguments)])
+        hessian = ca.hessian(cost + ca.dot(costate, after), ca.vertcat(x, u))[0]
+        return Buffered.of(_stage([x, u, data, costate], [hessian]).map(self._horizon))
+
+
+def _stage(arguments: list[ca.SX], results: list[ca.SX]) -> ca.Function:
+    """One sample's function, with each result as a column."""
+    return ca.Function("stage", arguments, [ca.vec(ca.densify(part)) for part in results])
 
 
 def block_of(horizon: int, blocks: int) -> np.ndarray:
