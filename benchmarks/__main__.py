@@ -14,17 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from bioreactor_mpc._files import write_whole
 
+from ._rows import agrees, table
+
 HERE = Path(__file__).parent
-TARGETS = {
-    "nmpc-median": 10,
-    "nmpc-mean": 5,
-    "nmpc-limit-median": 3,
-    "nmpc-limit-mean": 3,
-    "linear-mpc": 20,
-    "robust-mpc": 20,
-    "ph-solve": 50,
-}
-SAME_COST = 1e-3
 
 
 def main(chosen: list[str]) -> int:
@@ -40,15 +32,7 @@ def main(chosen: list[str]) -> int:
             comparisons += getattr(module, "compare", list)()
             records += getattr(module, "record", list)()
 
-    print(f"\n{'name':<18}{'ours (ms)':>11}{'peer (ms)':>11}{'ratio':>8}{'target':>8}  cost gap")
-    for row in comparisons:
-        target = TARGETS[row["name"]]
-        met = row["ratio"] >= target and abs(row["cost_difference"]) <= SAME_COST
-        print(
-            f"{row['name']:<18}{row['ours_ms']:>11.4g}{row['peer_ms']:>11.5g}{row['ratio']:>8.1f}"
-            f"{target:>8}  {row['cost_difference']:.1e}{'' if met else '  MISSED'}"
-        )
-    print()
+    print(f"\n{table(comparisons)}\n")
     for row in records:
         print(f"{row['value']:>10.3g} {row['unit']:<6} {row['name']}")
 
@@ -57,7 +41,7 @@ def main(chosen: list[str]) -> int:
     for stem, rows in (("bench", comparisons), ("bench-records", records)):
         write_whole(folder / f"{stem}.json", json.dumps(rows, indent=2, default=float) + "\n")
     print(f"\nWrote {folder / 'bench.json'} and {folder / 'bench-records.json'}")
-    return 0
+    return 0 if all(agrees(row["cost_difference"]) for row in comparisons) else 1
 
 
 if __name__ == "__main__":

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from time import process_time
-
 import numpy as np
 from scipy.optimize import differential_evolution
 
@@ -11,6 +9,8 @@ from bioreactor_mpc import simulate, steps
 from bioreactor_mpc.controllers import PI, EconomicNMPC, OpenLoop
 from bioreactor_mpc.estimators import AdaptiveEKF
 from bioreactor_mpc.models import protein_reactor
+
+from ._timing import clock
 
 START, NOISE, FACTORS, SEEDS = [0, 0, 1, 5, 1], np.array([0.05, 0.05, 0.01]), (0.9, 1.0, 1.1), 20
 #: The PI's gain and integral time, its first set-point, the time of the switch, and the second.
@@ -52,7 +52,7 @@ def _row(name, value, unit):
 
 def record():
     controller = _controller()
-    plant, started = controller.model, process_time()
+    plant, started = controller.model, clock()
     estimator = AdaptiveEKF(
         plant,
         sample_time=0.5,
@@ -64,7 +64,7 @@ def record():
         horizon=30,
     )
     simulate(plant, controller, estimator, duration=15, initial_state=START, initial_input=0)
-    yield _row("protein batch, 30 steps, nothing built before", process_time() - started, "s")
+    yield _row("protein batch, 30 steps, nothing built before", clock() - started, "s")
 
     possible = np.array([_controller(g).recipe(START)["Pm"][-1] for g in FACTORS])
     best = controller.recipe(START)

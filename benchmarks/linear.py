@@ -1,20 +1,22 @@
-"""The cascade's MPC step against cvxpy with parameters.
+"""The cascade's MPC step against cvxpy with parameters, and against bare DAQP as the floor.
 
-The paper's two steps never meet a bound, so short pulses beyond the input's reach are added. The
-peer is tried with and without the states as unknowns, on each QP solver, and the fastest counts.
-Both sides use the same observer, and the time is that of the whole step.
+The paper's two steps never meet a bound, so short pulses beyond the input's reach are added. cvxpy
+is tried with and without the states as unknowns, on each QP solver, and the fastest counts. All
+sides use the same observer, and the time is that of the whole step.
 """
 
 from dataclasses import dataclass
 from functools import partial
 
 import cvxpy as cp
+import daqp
 import numpy as np
 
 from bioreactor_mpc import Move, Observation
 from bioreactor_mpc.controllers import OffsetFreeMPC
 from bioreactor_mpc.papers.cascade import Cascade
 
+from ._rows import row
 from ._timing import best_ms
 
 STUDY = Cascade(feedthrough=1, realisation="observable", first_step=0.5637)
@@ -31,8 +33,41 @@ def reference(time: float) -> float:
     return sign * (2.0 if time % 20 >= 16 else STUDY.scenario.first_step)
 
 
+def _prediction(mpc: OffsetFreeMPC) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs along the horizon are ``free @ state + forced @ inputs``."""
+    (A, B, C, D), N = mpc.observer.matrices, mpc.horizon
+    ahead = np.vstack([C @ np.linalg.matrix_power(A, k) for k in range(N + 1)])
+    pulses = (ahead[:-1] @ B).ravel() + D.item() * np.eye(N)[0]
+    return ahead[1:], sum(h * np.eye(N, k=-k) for k, h in enumerate(pulses))
+
+
 @dataclass
-class Peer:
+class BareDaqp:
+    """Condensed by hand and factorised once. Each solve starts from the last active set."""
+
+    mpc: OffsetFreeMPC
+    sample_time = STUDY.scenario.sample_time
+
+    def start(self):
+        mpc, N = self.mpc, self.mpc.horizon
+        (free, forced), moves = _prediction(mpc), np.eye(N) - np.eye(N, k=-1)
+        weighted = mpc.output_weight * forced.T
+        H = weighted @ forced + mpc.move_weight * moves.T @ moves
+        F = np.column_stack([weighted @ free, -mpc.move_weight * moves[0], -weighted.sum(axis=1)])
+        lower, upper = (np.full(N, side, dtype=float) for side in mpc.input_bounds)
+        solver, observe = daqp.Model(), mpc.observer.start()
+        solver.setup(H, np.zeros(N), np.empty((0, N)), upper, lower)
+
+        def law(seen: Observation) -> Move:
+            known = np.concatenate([observe(seen).state, seen.previous_input, seen.reference])
+            solver.update(f=F @ known)
+            return Move(solver.solve()[0][0])
+
+        return law
+
+
+@dataclass
+class Cvxpy:
     mpc: OffsetFreeMPC
     solver: str
     condensed: bool
@@ -45,9 +80,8 @@ class Peer:
         self.u = u = cp.Variable(N)
         rules = [u >= mpc.input_bounds[0], u <= mpc.input_bounds[1]]
         if self.condensed:
-            ahead = np.vstack([C @ np.linalg.matrix_power(A, k) for k in range(N + 1)])
-            pulses = (ahead[:-1] @ B).ravel() + D.item() * np.eye(N)[0]
-            y = ahead[1:] @ start + sum(h * np.eye(N, k=-k) for k, h in enumerate(pulses)) @ u
+            free, forced = _prediction(mpc)
+            y = free @ start + forced @ u
         else:
             x = cp.Variable((len(A), N + 1))
             rules += [x[:, 0] == start, x[:, 1:] == A @ x[:, :-1] + B @ u[None]]
@@ -94,17 +128,17 @@ def _cost(run) -> float:
 
 def compare() -> list[dict]:
     mpc = STUDY.controller("MPC")
-    peers = [Peer(mpc, solver, condensed) for solver in SOLVERS for condensed in (True, False)]
-    peer = min(peers, key=partial(_step_ms, repeats=1))
-    ours_ms, peer_ms = _step_ms(mpc, 20), _step_ms(peer, 3)
+    forms = [Cvxpy(mpc, solver, condensed) for solver in SOLVERS for condensed in (True, False)]
+    peers = {
+        "linear-mpc": min(forms, key=partial(_step_ms, repeats=1)),
+        "linear-mpc-daqp": BareDaqp(mpc),
+    }
+    # Taking turns shares out any noise.
+    rounds = [[_step_ms(each, 3) for each in (mpc, *peers.values())] for _ in range(7)]
+    (ours_ms, *times), cost = np.min(rounds, axis=0), _cost(_loop(mpc))
     return [
-        {
-            "name": "linear-mpc",
-            "ours_ms": ours_ms,
-            "peer_ms": peer_ms,
-            "ratio": peer_ms / ours_ms,
-            "cost_difference": float(abs(_cost(_loop(mpc)) / _cost(_loop(peer)) - 1)),
-        }
+        row(name, ours_ms, peer_ms, cost / _cost(_loop(peer)) - 1)
+        for (name, peer), peer_ms in zip(peers.items(), times, strict=True)
     ]
 
 

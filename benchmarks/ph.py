@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 from bioreactor_mpc.models import Buffer
 from bioreactor_mpc.papers.hammerstein_ph import HammersteinPH
 
+from ._rows import row
 from ._timing import best_ms
 
 PK1, PK2 = 6.35, 10.25
@@ -27,15 +28,7 @@ def compare() -> list[dict]:
     peer_ms, peer = best_ms(lambda: [brentq(_balance, 0, 14, w, xtol=1e-10) for w in pairs], 2)
     if np.abs(ours - peer).max() > 1e-9:
         raise AssertionError("The two pH solves differ by more than 1e-9.")
-    return [
-        {
-            "name": "ph-solve",
-            "ours_ms": ours_ms,
-            "peer_ms": peer_ms,
-            "ratio": peer_ms / ours_ms,
-            "cost_difference": float(np.abs(ours / peer - 1).max()),
-        }
-    ]
+    return [row("ph-solve", ours_ms, peer_ms, np.abs(ours / peer - 1).max())]
 
 
 def record() -> list[dict]:

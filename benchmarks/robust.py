@@ -14,6 +14,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from bioreactor_mpc.papers.cascade import Cascade
 
+from ._rows import row
 from ._timing import Timed, best_ms
 
 STUDY = Cascade(
@@ -66,16 +67,7 @@ def compare() -> list[dict]:
         gains = ours.inner.certificate(state.ravel()).gain, Y.value @ np.linalg.inv(X.value)
         our_cost, peer_cost = (_loop_cost(ours.inner, gain, state) for gain in gains)
         gaps.append(abs(our_cost / peer_cost - 1))
-    ours_ms, peer_ms = np.mean(np.take(ours.times, STEPS)), np.mean(times)
-    return [
-        {
-            "name": "robust-mpc",
-            "ours_ms": float(ours_ms),
-            "peer_ms": float(peer_ms),
-            "ratio": float(peer_ms / ours_ms),
-            "cost_difference": float(max(gaps)),
-        }
-    ]
+    return [row("robust-mpc", np.take(ours.times, STEPS).mean(), np.mean(times), max(gaps))]
 
 
 def record() -> list[dict]:
