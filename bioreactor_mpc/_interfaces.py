@@ -112,7 +112,7 @@ def sampled_outputs(seen: Observation) -> NDArray[np.bool_]:
     """Which outputs have a sample. Whoever predicts through the others records `NO_SAMPLE`."""
     values = np.asarray(seen.measurement, dtype=float)
     present = np.isfinite(values)
-    if not present.all() and np.isinf(values).any():
+    if np.count_nonzero(np.isinf(values)):
         name = output_name(seen, int(np.isinf(values).argmax()))
         raise RunError(f"the measurement of {name} is infinite.", "Pass NaN for no sample.")
     return present

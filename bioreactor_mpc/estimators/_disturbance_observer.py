@@ -118,7 +118,7 @@ class DisturbanceObserver:
                 state, doubt = self._at_rest(seen, sampled_outputs(seen))
             elif complete and doubt is None:
                 known = np.concatenate([state, seen.previous_input, seen.measurement])
-                state = update @ (known - centre)
+                state = update.dot(known - centre)
             else:
                 state, doubt = self._through_gap(seen, sampled_outputs(seen), state, doubt)
             return Estimate(

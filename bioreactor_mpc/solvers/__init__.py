@@ -15,6 +15,7 @@ from ._qp import feasible as feasible
 from ._qp import ill_conditioned as ill_conditioned
 from ._qp import solve_qp as solve_qp
 from ._qp import solve_soft_qp as solve_soft_qp
+from ._qp import within as within
 from ._requests import Request as Request
 from ._requests import Solution as Solution
 from ._roots import find_root as find_root

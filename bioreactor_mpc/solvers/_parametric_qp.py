@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import InfeasibleError
-from ._qp import QP, ROUNDING, conflict, solve_soft_qp
+from ._qp import QP, ROUNDING, conflict, solve_soft_qp, within
+
+_CANCELLED = 1e3  # times the answer, beyond which a step leaves too few of its digits
 
 
 class ParametricQP:
@@ -52,12 +56,26 @@ class ParametricQP:
         best = -np.linalg.solve(self._H, self._F)
         self._unconstrained = np.vstack([best, self._A @ best]) + self._shift
 
-    def solve(self, parameters: Array) -> Array:
-        """The checked z."""
-        # A convex problem's free minimum is its answer whenever it meets the bounds.
-        values = self._unconstrained @ parameters
-        if ((self._lower <= values) & (values <= self._upper)).all():
-            return values[: len(self._H)] * self._unit
+    def start(self) -> Callable[[Array], Array]:
+        """A fresh function from the parameters to the checked z."""
+        lower, upper, unit, size = self._lower, self._upper, self._unit, len(self._H)
+        correction = self._qp.warm()
+
+        def solve(parameters: Array) -> Array:
+            # A convex problem's free minimum is its answer whenever it meets the bounds.
+            values = self._unconstrained.dot(parameters)
+            if within(values, lower, upper):
+                return values[:size] * unit
+            # Otherwise the answer is the cheapest step from there that does.
+            if (step := correction(lower - values, upper - values)) is not None:
+                z = values[:size] + step
+                if step.dot(step) <= _CANCELLED**2 * z.dot(z):
+                    return z * unit
+            return self._from_cold(parameters)
+
+        return solve
+
+    def _from_cold(self, parameters: Array) -> Array:
         f, shift = self._F @ parameters, self._shift @ parameters
         try:
             return self._qp.solve(f, self._lower - shift, self._upper - shift) * self._unit

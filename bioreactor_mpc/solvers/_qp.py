@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import daqp
 import numpy as np
@@ -21,6 +22,7 @@ _REASONS = {
 }
 UNBOUNDED = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-6
+_WARM = 1e-10  # the same for a warm solve, which has a cold one to fall back on
 ROUNDING = 1e-8  # the share of a signal's size by which it may miss a bound in the dead time
 _SOFT_WEIGHT = 1e4  # the price of a squared unit beyond a softened bound
 _ADVICE = "Raise the weight on the moves, or shorten the horizon if the model is unstable."
@@ -75,6 +77,35 @@ class QP:
         lower, upper = np.maximum(lower, -far) / size, np.minimum(upper, far) / size
         return self._scaled(f / size, lower, upper) * (size * self._scale)
 
+    def warm(self) -> Callable[[Array, Array], Array | None]:
+        """A quick `solve` for ``f = 0``, which starts from the bounds that held the last answer.
+
+        It gives None wherever `solve` itself must decide.
+        """
+        H, signals, units, solver = self._H, self._signals, self._units, daqp.Model()
+        far, inactive = np.full(len(units), UNBOUNDED), np.zeros(len(units), dtype=np.intc)
+        solver.setup(H, np.zeros(len(H)), self._A, far, -far)
+        solver.settings = {"primal_tol": 1e-11}
+        room = np.full(len(units), _WARM)
+
+        def solve(lower: Array, upper: Array) -> Array | None:
+            misses = np.maximum(lower, -upper) / units
+            size = misses.item(misses.argmax())
+            if not 1e-200 < size < math.inf:
+                return None
+            sizes = size * units
+            lower, upper = lower / sizes, upper / sizes
+            solver.update(bupper=upper, blower=lower)
+            x, _, flag, info = solver.solve()
+            gradient = H.dot(x) + info["lam"].dot(signals)
+            stationary = flag == _EXACT and gradient.dot(gradient) <= _WARM**2
+            if stationary and within(signals.dot(x), lower - room, upper + room):
+                return x * sizes[: len(x)]
+            solver.update(sense=inactive)
+            return None
+
+        return solve
+
     def _scaled(self, f: Array, lower: Array, upper: Array) -> Array:
         H, A, count = self._H, self._A, len(f)
         x, _, flag, info = daqp.solve(H, f, A, upper, lower, primal_tol=1e-11)
@@ -111,8 +142,8 @@ class QP:
 
 def within(values: Array, lower: Array, upper: Array) -> bool:
     """Whether all the values are within their bounds, which NaN never is."""
-    # On short arrays, counting takes half as long as all().
-    return bool(np.count_nonzero((lower <= values) & (values <= upper)) == len(values))
+    # On short arrays, looking for a false byte takes half as long as all().
+    return 0 not in (lower <= values).tobytes() + (values <= upper).tobytes()
 
 
 def solve_qp(H: Array, f: Array, A: Array, lower: Array, upper: Array) -> Array:

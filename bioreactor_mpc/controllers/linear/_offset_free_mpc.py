@@ -100,9 +100,10 @@ class OffsetFreeMPC(Bounded):
 
     def start(self) -> Callable[[Observation], Move]:
         """A fresh control law."""
-        observe, solve = self.observer.start(), self._problem.solve
+        observe, solve = self.observer.start(), self._problem.start()
         _, u0, y0 = frame(self.observer)
         (inputs, moves, _, _), reach = self._bounds, self._reach()
+        lowest, highest = inputs
         limited = self.move_bounds is not None
         softens = "soften" in allowed_fallbacks(self.fallback, "soften", NEAREST)
 
@@ -125,7 +126,7 @@ class OffsetFreeMPC(Bounded):
             input = plan[: len(u0)] + u0
             if limited:
                 input = np.clip(input, *(previous + moves))
-            input = np.minimum(np.maximum(input, inputs[0]), inputs[1])
+            input = np.minimum(np.maximum(input, lowest), highest)
             kept = self._expected(estimate.state, plan) if seen.keep_plan else None
             return Move(
                 input, status="optimal", fallback=fallback, signals=estimate.signals, plan=kept
