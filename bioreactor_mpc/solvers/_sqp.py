@@ -67,7 +67,7 @@ def minimise(
             step, multipliers = found
             excess = _excess(point, lower, upper)
             feasible = not len(excess) or _small(excess, point)
-            gain = -float(point.gradient @ step)
+            gain = -float(point.gradient.dot(step))
             if feasible and (abs(gain) <= tolerance * abs(point.cost) or _tiny(step, point, 1e-11)):
                 return point
             if len(excess):
@@ -126,7 +126,8 @@ def _first_multipliers(point: Point, lower: Array, upper: Array) -> Array:
 
 
 def _tiny(step: Array, point: Point, tolerance: float) -> bool:
-    return bool((np.abs(step) <= tolerance * (np.abs(point.z) + 1e-4)).all())
+    most = tolerance * (np.abs(point.z) + 1e-4)
+    return within(step, -most, most)
 
 
 def _small(excess: Array, point: Point) -> bool:
@@ -152,7 +153,7 @@ def _step(
     if point.jacobian is None:
         # Most steps meet no bound, and one Cholesky solve is far quicker than a QP.
         H = hessian.copy()
-        H.flat[:: size + 1] = (1 + 1e-11) * diagonal
+        H.ravel()[:: size + 1] = (1 + 1e-11) * diagonal
         _, free, failed = dposv(H.T, -point.gradient, lower=True, overwrite_a=True)
         if not failed and math.isfinite(point.cost) and within(point.z + free, lower, upper):
             return free, _NONE
@@ -238,7 +239,7 @@ def _search(
         return trial.cost + (float(prices @ _excess(trial, lower, upper)) if len(prices) else 0.0)
 
     before = merit(point)
-    slope = point.gradient @ step - (before - point.cost)
+    slope = point.gradient.dot(step) - (before - point.cost)
     length = 1.0
     while length > 1e-7:
         trial = at(length * step)

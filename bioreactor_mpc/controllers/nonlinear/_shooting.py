@@ -97,17 +97,17 @@ class Shooting:
         driven = np.zeros((len(moves), len(band)))
         driven.put(self._entries, Bs)
         S = dtbtrs(band.T, driven.T, uplo="L", diag="U", overwrite_b=True)[0]
-        if not np.abs(S[-n:]).max() <= _MOST_GROWTH * (np.abs(Bs).max() + 1e-300):
+        if not _largest(S[-n:]) <= _MOST_GROWTH * (_largest(Bs) + 1e-300):
             return Point(moves, math.nan, moves, np.eye(len(moves)))
         Z = self._selection.copy()
         Z[:, :n] = S[:-n].reshape(horizon, n, -1)
         flat = Z.reshape(-1, len(moves))
 
         def condense(stages: Array) -> Array:
-            return flat.T @ (stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape)
+            return flat.T.dot((stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape))
 
         plan = Candidate(inputs, states, sum(costs.ravel().tolist()), 0.0)
-        gradient, estimate = gradients.ravel() @ flat, condense(estimates)
+        gradient, estimate = gradients.ravel().dot(flat), condense(estimates)
         pull, curvature = np.zeros(n), 0.0
         if task.terminal_weight is not None:
             offset, W = states[-1] - task.target, 2 * (1 + price) * task.terminal_weight
@@ -132,6 +132,12 @@ class Shooting:
         costate = ca.SX.sym("costate", self._n)
         hessian = ca.hessian(cost + ca.dot(costate, after), ca.vertcat(x, u))[0]
         return Buffered.of(_stage([x, u, data, costate], [hessian]).map(self._horizon))
+
+
+def _largest(values: Array) -> float:
+    """The largest size, or NaN if there is one. On a small array, argmax is quicker than max."""
+    sizes = np.abs(values)
+    return sizes.item(sizes.argmax())
 
 
 def _stage(arguments: list[ca.SX], results: list[ca.SX]) -> ca.Function:
