@@ -37,6 +37,12 @@ def test_ctrl_c_is_never_taken_for_a_failure(work):
         signal.signal(signal.SIGPROF, before)
 
 
+def press_ctrl_c():
+    """A real one comes from outside, so the thread that sends this one must not receive it."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    os.kill(os.getpid(), signal.SIGINT)
+
+
 @pytest.mark.skipif(not hasattr(signal, "sigwait"), reason="needs POSIX signals")
 @pytest.mark.parametrize("solver", ["scs", "clarabel"])
 def test_one_ctrl_c_at_any_moment_stops_robust_mpc(solver):
@@ -46,7 +52,7 @@ def test_one_ctrl_c_at_any_moment_stops_robust_mpc(solver):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         for delay in np.linspace(0.01, 0.05, 25):
-            timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+            timer = threading.Timer(delay, press_ctrl_c)
             with pytest.raises(KeyboardInterrupt):
                 timer.start()
                 end = time.monotonic() + 5
