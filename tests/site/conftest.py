@@ -14,16 +14,25 @@ from book._tools import sources
 
 CHROMIUM = "BIOREACTOR_MPC_CHROMIUM"
 PATIENCE = 90_000  # ms; other parts of the suite share the cores
+FOUR_FRAMES = "async () => { for (let n = 0; n < 4; n++) await new Promise(requestAnimationFrame) }"
 
 
 @pytest.fixture(scope="session")
-def browser():
+def window():
+    """One for all the tabs, since Chromium takes seconds to open another."""
     names = ("chromium", "chromium-browser", "google-chrome", "chrome")
     path = os.environ.get(CHROMIUM) or next(filter(None, map(shutil.which, names)), None)
     if not path:
         pytest.skip(f"No Chromium: 'apt-get install chromium', or set {CHROMIUM} to its path.")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+        # An emulated graphics card and smooth scrolling would only cost time.
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+        window = browser.new_context(
+            viewport={"width": 1280, "height": 1000}, reduced_motion="reduce"
+        )
+        window.set_default_timeout(PATIENCE)
+        window.new_page()  # or the window would close with each test's tab
+        yield window
 
 
 @pytest.fixture(scope="session")
@@ -54,32 +63,73 @@ def served(site):
         server.shutdown()
 
 
-@pytest.fixture
-def tab(browser):
-    context = browser.new_context(viewport={"width": 1280, "height": 1000})
-    context.set_default_timeout(PATIENCE)
-    yield context.new_page()
-    context.close()
+class Tab:
+    """A tab that notes each script error, failed request and outside request as a fault."""
 
+    def __init__(self, window):
+        self.page, self.faults = window.new_page(), []
+        self.page.on("pageerror", lambda error: self.faults.append(str(error)))
+        self.page.on("console", lambda said: said.type == "error" and self.faults.append(said.text))
 
-@pytest.fixture
-def visit(tab):
-    """Open a page of a site. A script error, a failed request or an outside one fails the test."""
-    faults = []
-
-    def open_page(base, page, width=1280):
+    def open(self, base, name, width=1280):
         def refuse(route):
-            faults.append(f"outside request: {route.request.url}")
+            self.faults.append(f"outside request: {route.request.url}")
             route.abort()
 
-        tab.route(lambda url: not url.startswith((base, "data:", "blob:")), refuse)
-        tab.set_viewport_size({"width": width, "height": 1000})
-        tab.goto(f"{base}/{page}")
-        tab.wait_for_function("!document.querySelector('.explorer:not([data-scene])')")
-        tab.evaluate("async () => { await window.MathJax?.startup?.promise }")
-        return tab
+        self.page.route(lambda url: not url.startswith((base, "data:", "blob:")), refuse)
+        self.page.set_viewport_size({"width": width, "height": 1000})
+        self.page.goto(f"{base}/{name}")
+        self.page.wait_for_function("!document.querySelector('.explorer:not([data-scene])')")
+        self.page.evaluate("async () => { await window.MathJax?.startup?.promise }")
+        return self.page
 
-    tab.on("pageerror", lambda error: faults.append(str(error)))
-    tab.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    yield open_page
-    assert not faults
+
+@pytest.fixture
+def tab(window):
+    with window.new_page() as page:
+        yield page
+
+
+@pytest.fixture
+def visit(window):
+    """Open a page of a site in a new tab. A fault fails the test."""
+    tab = Tab(window)
+    with tab.page:
+        yield tab.open
+    assert not tab.faults
+
+
+@pytest.fixture(scope="session")
+def shared_tab(window, site, name):
+    tab = Tab(window)
+    with tab.page:
+        tab.open(site.as_uri(), f"book/{name}.html")
+        yield tab
+
+
+@pytest.fixture
+def page_at(shared_tab):
+    """The page with the test's `name`, opened from a file, at any width.
+
+    Loading is slow, so the tests of a page share one load. What a test changes, it must put back.
+    """
+
+    def resized(width):
+        if shared_tab.page.viewport_size["width"] != width:
+            shared_tab.page.set_viewport_size({"width": width, "height": 1000})
+            shared_tab.page.evaluate(FOUR_FRAMES)
+        return shared_tab.page
+
+    yield resized
+    assert not shared_tab.faults
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Bring together the tests that can share a load, with those on a phone last."""
+
+    def page(item):
+        shares = "shared_tab" in getattr(item, "fixturenames", ())
+        return (item.callspec.params["name"], "phone" in item.name) if shares else ()
+
+    items.sort(key=page)

@@ -20,7 +20,9 @@ def count(path, names):
     return len(re.findall(rf"(?<![\w.])(?:{names})\(", code))
 
 
-CHAPTERS = [path for path in sources.notebooks() if count(path, "explore|watch")]
+EXPLORERS = {path.stem: count(path, "explore|watch") for path in sources.notebooks()}
+CHAPTERS = [name for name, number in EXPLORERS.items() if number]
+every_chapter = pytest.mark.parametrize("name", CHAPTERS, scope="session")
 # What the plots have painted, axes and all. Bokeh keeps its canvases in shadow roots.
 PAINTED = """async (canvases) => {
   for (let frame = 0; frame < 4; frame++) await new Promise(requestAnimationFrame);
@@ -31,6 +33,12 @@ CURVES = """(explorer) => JSON.stringify(Bokeh.index.roots
   .flatMap((view) => view.model.renderers ?? [])
   .filter((renderer) => renderer.visible && /^(line|points) /.test(renderer.name))
   .map((renderer) => Array.from(renderer.data_source.data.y)))"""
+# Gives a function that puts the sliders back where they are now.
+BOOKMARK = """() => {
+  const sliders = Bokeh.index.roots.map((view) => view.model).filter((model) => model.categories);
+  const values = sliders.map((slider) => slider.value);
+  return () => sliders.forEach((slider, k) => (slider.value = values[k]));
+}"""
 
 
 def painted(explorer):
@@ -44,10 +52,30 @@ def shown(explorer):
     return explorer.evaluate(CURVES)
 
 
-@pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
-def test_every_slider_is_labelled_and_works_by_keyboard(visit, served, path):
-    explorers = visit(served, f"book/{path.stem}.html").locator(".explorer").all()
-    assert len(explorers) == count(path, "explore|watch")
+@pytest.fixture
+def explorers_at(page_at, request):
+    """The page's explorers at a width. After the test they show their opening scenes again."""
+
+    def explorers_at(width):
+        tab = page_at(width)
+        explorers, bookmark = tab.locator(".explorer").all(), tab.evaluate_handle(BOOKMARK)
+        scenes = [explorer.get_attribute("data-scene") for explorer in explorers]
+
+        def put_back():
+            bookmark.evaluate("(putBack) => putBack()")
+            for explorer, scene in zip(explorers, scenes, strict=True):
+                expect(explorer).to_have_attribute("data-scene", scene, timeout=90_000)
+
+        request.addfinalizer(put_back)
+        return explorers
+
+    return explorers_at
+
+
+@every_chapter
+def test_every_slider_is_labelled_and_works_by_keyboard(explorers_at, name):
+    explorers = explorers_at(1280)
+    assert len(explorers) == EXPLORERS[name]
     for explorer in explorers:
         explorer.scroll_into_view_if_needed()
         pictures, curves = {painted(explorer)}, {shown(explorer)}
@@ -64,10 +92,10 @@ def test_every_slider_is_labelled_and_works_by_keyboard(visit, served, path):
         assert len(pictures) > 1 and len(curves) > 1
 
 
-@pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
-def test_dragging_changes_the_curves_from_a_file_on_a_phone(visit, site, path):
-    tab = visit(site.as_uri(), f"book/{path.stem}.html", width=400)
-    for explorer in tab.locator(".explorer").all():
+@every_chapter
+def test_dragging_changes_the_curves_from_a_file_on_a_phone(explorers_at, name):
+    for explorer in explorers_at(400):
+        tab = explorer.page
         explorer.scroll_into_view_if_needed()
         before = painted(explorer), shown(explorer)
         handle = explorer.get_by_role("slider").first

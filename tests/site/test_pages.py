@@ -1,9 +1,12 @@
 """Every page of the built site, as a browser shows it."""
 
+import functools
 import importlib
 import pkgutil
+from contextlib import closing
 from html.parser import HTMLParser
-from urllib.parse import unquote, urlsplit
+from http.client import HTTPConnection
+from urllib.parse import unquote, urljoin, urlsplit
 
 import pytest
 
@@ -12,7 +15,7 @@ from bioreactor_mpc import papers
 from book._tools import sources
 
 PAGES = [path.stem for path in sources.pages()]
-every_page = pytest.mark.parametrize("name", PAGES)
+every_page = pytest.mark.parametrize("name", PAGES, scope="session")
 
 # The theme hides what overflows, so the width of the document alone would not tell.
 CUT_OFF = """() => [...document.querySelectorAll("article *")].filter((node) => {
@@ -23,6 +26,7 @@ CUT_OFF = """() => [...document.querySelectorAll("article *")].filter((node) => 
         && box.getBoundingClientRect().right <= innerWidth + 1) return false;
   return true;
 }).map((node) => node.outerHTML.slice(0, 120)).slice(0, 5)"""
+TOGGLE_SOLUTIONS = "document.querySelectorAll('.solution .toggle-button').forEach((b) => b.click())"
 PROSE = """() => {
   const article = document.querySelector("article").cloneNode(true);
   article.querySelectorAll("pre, code, script, .math, dl.py").forEach((node) => node.remove());
@@ -41,9 +45,12 @@ class Links(HTMLParser):
         self.ids |= {value for key, value in attributes if key == "id"}
 
 
+links = functools.cache(Links)
+
+
 @every_page
-def test_maths_pictures_and_prose_are_whole(visit, served, name):
-    tab = visit(served, f"book/{name}.html")
+def test_maths_pictures_and_prose_are_whole(page_at, name):
+    tab = page_at(1280)
     # MathJax shows an unknown command in red, and does not call it an error.
     wrong = tab.locator("mjx-merror, mjx-container mtext[mathcolor=red], .math:not(:has(*))")
     assert wrong.all_text_contents() == []
@@ -59,16 +66,17 @@ def test_maths_pictures_and_prose_are_whole(visit, served, name):
 
 
 @every_page
-def test_nothing_is_too_wide_for_a_phone(visit, served, name):
-    tab = visit(served, f"book/{name}.html", width=400)
-    tab.evaluate("document.querySelectorAll('.solution .toggle-button').forEach((b) => b.click())")
+def test_nothing_is_too_wide_for_a_phone(page_at, name, request):
+    tab = page_at(400)
+    tab.evaluate(TOGGLE_SOLUTIONS)
+    request.addfinalizer(lambda: tab.evaluate(TOGGLE_SOLUTIONS))
     assert tab.evaluate("document.documentElement.scrollWidth") <= 400
     assert tab.evaluate(CUT_OFF) == []
 
 
 def test_every_link_leads_somewhere(site):
     paths = [site / "book" / f"{name}.html" for name in PAGES]
-    parsed = {path.resolve(): Links(path) for path in paths}
+    parsed = {path.resolve(): links(path) for path in paths}
     for path, page in parsed.items():
         for link in map(urlsplit, page.targets):
             if link.scheme:
@@ -77,6 +85,20 @@ def test_every_link_leads_somewhere(site):
             assert target.is_file(), f"{path.name} links to {link.geturl()}"
             if link.fragment and target in parsed:
                 assert link.fragment in parsed[target].ids, f"{path.name}: {link.geturl()}"
+
+
+def test_all_that_the_pages_name_is_served_under_a_sub_path(site, served):
+    addresses = {
+        urljoin(f"{served}/book/{name}.html", urlsplit(link).path): name
+        for name in PAGES
+        for link in links(site / "book" / f"{name}.html").targets
+        if not urlsplit(link).scheme
+    }
+    for address, name in addresses.items():
+        assert address.startswith(f"{served}/"), f"{name} leaves the site for {address}"
+        with closing(HTTPConnection(urlsplit(served).netloc)) as server:
+            server.request("HEAD", urlsplit(address).path)
+            assert server.getresponse().status == 200, f"{name} names {address}"
 
 
 def test_the_top_address_leads_to_the_start_page_and_the_phone_menu_to_a_chapter(tab, served):
@@ -124,7 +146,7 @@ def test_a_picture_leads_to_each_chapter_and_is_that_chapter_s_own(visit, site):
     lessons = [path.stem for path in sources.notebooks() if not sources.reads_ledgers(path)]
     assert list(pictures) == [f"{name}.html" for name in lessons if not name.endswith("-notes")]
     for page, picture in pictures.items():
-        assert picture in Links(site / "book" / page).targets
+        assert picture in links(site / "book" / page).targets
 
 
 @pytest.mark.parametrize("name", papers.names())
@@ -132,7 +154,7 @@ def test_the_notes_have_every_card_and_the_scorecard_leads_to_them(site, name):
     notes = (site / "book" / f"{name}-notes.html").read_text(encoding="utf-8")
     for check in papers.study(name).checks:
         assert f">Claim {check.id}</p>" in notes
-    assert f"{name}-notes.html" in Links(site / "book" / "scorecard.html").targets
+    assert f"{name}-notes.html" in links(site / "book" / "scorecard.html").targets
 
 
 def test_search_finds_a_chapter(visit, served):
@@ -143,13 +165,13 @@ def test_search_finds_a_chapter(visit, served):
 @pytest.mark.parametrize("path", sources.notebooks(), ids=lambda path: path.stem)
 def test_a_chapter_downloads_as_its_source(site, path):
     download = f"_sources/book/{path.name}"
-    assert f"../{download}" in Links(site / "book" / f"{path.stem}.html").targets
+    assert f"../{download}" in links(site / "book" / f"{path.stem}.html").targets
     cells = sources.code_cells(sources.read(site / download))
     assert [c for c in cells if c.id != "install"] == sources.code_cells(sources.read(path))
 
 
 def test_the_reference_has_every_public_name(site):
-    documented = Links(site / "book" / "api.html").ids
+    documented = links(site / "book" / "api.html").ids
     found = pkgutil.walk_packages(bioreactor_mpc.__path__, "bioreactor_mpc.")
     packages = [item.name for item in found if item.ispkg and "._" not in item.name]
     for package in ("bioreactor_mpc", *packages):
