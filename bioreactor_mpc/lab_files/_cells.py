@@ -44,7 +44,8 @@ def tidy(cell: str) -> str:
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     cell = cell.translate(_INVISIBLE).strip()
     cell = cell[1:] if cell.startswith('="') else cell
-    return re.sub(r"^–(?=\d)", "-", cell.strip("'\"").strip())
+    cell = cell.strip("'\"").strip()
+    return f"-{cell[1:]}" if cell[:1] == "–" and cell[1:2].isdecimal() else cell
 
 
 def is_value(cell: str) -> bool:

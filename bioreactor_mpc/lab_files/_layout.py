@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice, pairwise
 
 from .._errors import DataError
@@ -26,6 +26,7 @@ def split_unit(name: str) -> tuple[str, str]:
     return (name[: found.start()], (found[1] or found[2] or "").strip()) if found else (name, "")
 
 
+@lru_cache(maxsize=32)
 def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
@@ -35,8 +36,10 @@ def matches(wanted: str, names: Sequence[str], units: Sequence[str] = ()) -> lis
     wanted = tidy(wanted)
     if wanted not in names and (number := re.fullmatch(r"#([1-9]\d*)", wanted)):
         return [int(number[1]) - 1] if int(number[1]) <= len(names) else []
-    bare = [split_unit(name)[0] for name in names]
     full = [f"{name} ({unit})" for name, unit in zip(names, units, strict=False)]
+    if _letters(wanted) not in _letters("".join([*names, *full])):
+        return []  # quickly, since each row of a file's head is asked
+    bare = [split_unit(name)[0] for name in names]
     comparisons: tuple[Callable[[str], str], ...] = (str, str.casefold, _letters)
     for plain in comparisons:
         for spellings in (names, bare, full):
