@@ -11,6 +11,7 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,14 +44,11 @@ def forced(roots: np.ndarray, delay: float, zeros: int, input: Array) -> list[Ar
     The model runs as a chain of first-order lags. One difference equation of the full order
     would lose all its digits when a time constant spans many thousand samples.
     """
-    from scipy.linalg import expm
     from scipy.signal import lfilter
 
     order, size, whole = len(roots), len(input), int(delay)
-    # Entry 0 is the held input, and each further state lags the one before it.
-    joint = np.diag(np.append(0, roots)) - np.diag(roots, -1)
-    step = expm(joint)
-    late = expm(joint * (1 - delay + whole))[:, 0] if delay > whole else step[:, 0]
+    step = _transition(roots)
+    late = (_transition(roots * (1 - delay + whole)) if delay > whole else step)[:, 0]
     # The tiny offset keeps decaying states out of the slow subnormal range.
     padded = np.concatenate([np.zeros(whole + 1), input])[: size + 1] + 1e-100
     states = [padded[:-1]]
@@ -59,11 +57,28 @@ def forced(roots: np.ndarray, delay: float, zeros: int, input: Array) -> list[Ar
         for j in range(1, i):
             drive += step[i, j] * states[j]
         states.append(lfilter([0, 1], [1, -step[i, i]], drive))
-    responses, weights = [states[-1].real], np.eye(order + 1)[-1]
-    for _ in range(zeros):
-        weights = weights @ joint
-        responses.append(np.real(sum(w * state for w, state in zip(weights, states, strict=True))))
+    responses = [states[-1].real]
+    for j in range(zeros):
+        # The states' derivatives form a chain too, which is shorter by one.
+        pairs = zip(roots[j:], pairwise(states), strict=True)
+        states = [root * (state - before) for root, (before, state) in pairs]
+        responses.append(states[-1].real)
     return responses
+
+
+def _transition(roots: np.ndarray) -> np.ndarray:
+    """The chain's matrix exponential. Entry 0 is the held input; each state lags the one before."""
+    if len(roots) > 2:
+        from scipy.linalg import expm
+
+        return expm(np.diag(np.append(0, roots)) - np.diag(roots, -1))
+    # The closed form is many times quicker. Each row adds up to 1, since each lag has a gain of 1.
+    left, gone = np.exp(roots).tolist(), (-np.expm1(roots)).tolist()
+    if len(roots) == 1:
+        return np.array([[1, 0], [gone[0], left[0]]])
+    fast, slow = roots.tolist()
+    passed = -slow * left[1] * (np.expm1(fast - slow) / (fast - slow) if fast != slow else 1)
+    return np.array([[1, 0, 0], [gone[0], left[0], 0], [gone[1] - passed, passed, left[1]]])
 
 
 def unforced(roots: np.ndarray, size: int) -> list[Array]:

@@ -12,6 +12,7 @@ from scipy.signal import lfilter, lsim
 from bioreactor_mpc import DataError, SettingsError, simulate
 from bioreactor_mpc.controllers import GPC, HammersteinMPC
 from bioreactor_mpc.identification import FitWarning, fit_step_test
+from bioreactor_mpc.identification._response import forced, poles
 from bioreactor_mpc.models import Model
 
 # A warning that a test does not expect is a false alarm.
@@ -74,6 +75,15 @@ def test_exact_data_give_the_exact_model(input, system, delay, options):
     assert found.operating_point == pytest.approx((input[0] + 500, 20), abs=1e-3)
     assert found.fit_percent > 99.8
     assert not found.free_start
+
+
+@pytest.mark.parametrize("lag", [0.18, 3.7, 4000])
+@pytest.mark.parametrize("damping", [1, 1 + 1e-15, 1 - 1e-15, 0.3, 40])
+def test_the_response_of_two_lags_is_exact_even_if_they_are_equal(lag, damping):
+    found = forced(poles(np.log([lag, damping])), 7.5, 1, SEVERAL)
+    for numerator, ours in zip(([1], [1, 0]), found, strict=True):
+        theirs = response(SEVERAL, (numerator, [lag**2, 2 * damping * lag, 1]))
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9 * np.abs(theirs).max())
 
 
 GOOD = {
