@@ -217,8 +217,9 @@ def test_inmpc_names_what_is_wrong_with_its_model():
     def spoilt(change):
         return replace(LEARNERS["INMPC"], linearisation=lambda *path: change(*linearisation(*path)))
 
+    start = {"initial_state": 0, "initial_input": 0}
     with pytest.raises(SettingsError, match="estimator is missing"):
-        simulate(PAIR, LEARNERS["INMPC"], duration=1, initial_state=0, initial_input=0, reference=1)
+        simulate(PAIR, LEARNERS["INMPC"], duration=1, batches=2, reference=1, **start)
     with pytest.raises(SettingsError, match="shapes"):
         loop(spoilt(lambda A, B, C: (A[0], B, C)))
     with pytest.raises(DivergenceError, match="batch 2, step 0") as caught:

@@ -1,5 +1,6 @@
 """NMPC with limits, references, forecasts and stiff models, against SciPy's integrators."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
-from bioreactor_mpc import InfeasibleError, SettingsError, simulate, steps
+from bioreactor_mpc import InfeasibleError, SettingsError, SettingsWarning, simulate, steps
 from bioreactor_mpc.controllers import NMPC, EconomicTarget, OffsetFreeTarget, OperatingPoint
 from bioreactor_mpc.estimators import EKF, AdaptiveEKF, OpenLoopEstimator
 from bioreactor_mpc.models import Model, fermenter
@@ -225,10 +226,10 @@ def test_with_preview_the_input_moves_before_the_reference_does(target):
         terminal=None,
     )
     wanted = steps({0: [0, 0.5], 6: [0, 1.0]})
-    late, early = (
-        run(replace(blind, preview=preview), REST.state, 50, 0.25, reference=wanted)
-        for preview in (False, True)
-    )
+    # Without preview, a fixed target takes no notice of the reference.
+    with pytest.warns(SettingsWarning, match="not followed") if target is REST else nullcontext():
+        late = run(blind, REST.state, 50, 0.25, reference=wanted)
+    early = run(replace(blind, preview=True), REST.state, 50, 0.25, reference=wanted)
     assert late["S"][12] == pytest.approx(0.5, abs=1e-4) and early["S"][12] > 0.65
     assert early["S"][-1] == pytest.approx(1.0, abs=1e-3)
 

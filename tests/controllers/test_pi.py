@@ -5,7 +5,7 @@ import control
 import numpy as np
 import pytest
 
-from bioreactor_mpc import Observation, SettingsError, simulate, steps
+from bioreactor_mpc import Observation, SettingsError, SettingsWarning, simulate, steps
 from bioreactor_mpc.controllers import PI
 from bioreactor_mpc.models import Model
 
@@ -51,7 +51,8 @@ def test_anti_windup_lets_go_of_the_bound_at_once(integral_time):
         "integral_time": integral_time,
     }
     assert loop(**settings).between(10)["q"][1] < 1
-    assert (loop(**settings, anti_windup=False).between(10)["q"] == 1).all()
+    with pytest.warns(SettingsWarning, match=r"0\.5 was not reached"):
+        assert (loop(**settings, anti_windup=False).between(10)["q"] == 1).all()
 
 
 def test_bounds_hold_and_the_offset_still_goes():

@@ -1,7 +1,5 @@
 """The referees can find for either side."""
 
-from dataclasses import replace
-
 import control
 import numpy as np
 import pytest
@@ -40,7 +38,8 @@ def test_a_nonlinear_plan(start, changes, expected):
     model = Model(
         lambda u, drift: {"x": u + drift}, states=["x"], inputs=["u"], parameters={"drift": 0}
     )
-    settings = {"state_weight": 1, "input_weight": 1, "fallback": ("soften", "drop-region")}
+    fallback = ("soften", "drop-region") if "state_bounds" in changes else "drop-region"
+    settings = {"state_weight": 1, "input_weight": 1, "fallback": fallback} | changes
     controller = NMPC(
         model,
         sample_time=0.5,
@@ -49,7 +48,6 @@ def test_a_nonlinear_plan(start, changes, expected):
         input_bounds=(-1, 1),
         **settings,
     )
-    controller = replace(controller, **changes)
     with witnessed() as evidence:
         run = simulate(model, controller, duration=0.5, initial_state=start, initial_input=0.5)
     assert plan_exists(controller, *evidence["nmpc"], not changes) == expected
