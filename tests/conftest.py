@@ -1,5 +1,7 @@
 """What tests in several folders share: the rule on skips, and a small book to try the tools on."""
 
+import compileall
+import copy
 import os
 import shutil
 import subprocess
@@ -10,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 LAB_DATA = "BIOREACTOR_MPC_LAB_DATA"
+WINDOWS = os.name == "nt"
 
 
 def pytest_sessionfinish(session):
@@ -31,6 +34,7 @@ class SmallBook:
         tools = ("bioreactor_mpc", "book/_ext", "book/_static", "book/_tools")
         for name in tools:
             shutil.copytree(ROOT / name, root / name)
+        compileall.compile_dir(root, quiet=1)  # once, even where Python is told to keep no bytecode
         for name in ("_config.yml", "requirements.txt", "book/bibliography.md"):
             shutil.copy(ROOT / name, root / name)
         shutil.copy(ROOT / "tests" / "specimen.ipynb", root / "book")
@@ -45,6 +49,11 @@ class SmallBook:
             "- {caption: Reference, chapters: [file: book/api, file: book/bibliography]}\n",
         )
         self.set_repository("")
+
+    def copy_to(self, root):
+        twin = copy.copy(self)
+        twin.root = shutil.copytree(self.root, root)
+        return twin
 
     def read(self, name):
         return (self.root / name).read_text(encoding="utf-8")
@@ -81,25 +90,35 @@ class SmallBook:
         return self.python("-m", "book._tools", *arguments, **options)
 
 
+@pytest.fixture(scope="session")
+def original_small_book(tmp_path_factory):
+    return SmallBook(tmp_path_factory.mktemp("original") / "project")
+
+
 @pytest.fixture
-def small_book(tmp_path):
-    return SmallBook(tmp_path / "project")
+def small_book(original_small_book, tmp_path):
+    return original_small_book.copy_to(tmp_path / "project")
 
 
 @pytest.fixture(scope="session")
-def built_small_book(tmp_path_factory):
+def built_small_book(original_small_book, tmp_path_factory):
     """Shared, so for reading only."""
-    book = SmallBook(tmp_path_factory.mktemp("small") / "project")
+    book = original_small_book.copy_to(tmp_path_factory.mktemp("small") / "project")
     book.task("book")
     return book
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def dask_cluster():
-    """Two workers on this machine."""
-    distributed = pytest.importorskip("distributed")
+    """Two workers on this machine. One that a test kills is replaced."""
+    dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+    # A forked worker need not import Dask afresh.
+    start = {"distributed.worker.multiprocessing-method": "spawn" if WINDOWS else "forkserver"}
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     # The scheduler opens a status port even without a dashboard: let it take any free one.
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, scheduler_kwargs=quiet, **local) as cluster:
+    with (
+        dask.config.set(start),
+        distributed.LocalCluster(n_workers=2, scheduler_kwargs=quiet, **local) as cluster,
+    ):
         yield cluster

@@ -1,6 +1,7 @@
 """The package keeps the promises of docs/architecture.md and docs/adding-a-paper.md."""
 
 import ast
+import functools
 import graphlib
 import importlib
 import inspect
@@ -43,6 +44,12 @@ def parse(package):
     }
 
 
+@functools.cache
+def nodes(tree):
+    kinds = ast.Import | ast.ImportFrom | ast.FunctionDef | ast.Name | ast.Attribute
+    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
 def imports(modules):
     """Every (importer, imported) pair, those in functions and under TYPE_CHECKING included."""
 
@@ -50,7 +57,7 @@ def imports(modules):
         return next((found for found in (path, (*path, "__init__")) if found in modules), None)
 
     for own, tree in modules.items():
-        for node in ast.walk(tree):
+        for node in nodes(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (
                     *own[: len(own) - node.level],
@@ -85,7 +92,7 @@ def foreign_members(modules):
     defined, used = {}, set()
     for own, tree in modules.items():
         names = defined.setdefault(own[:-1], set())
-        for node in ast.walk(tree):
+        for node in nodes(tree):
             if isinstance(node, ast.FunctionDef):
                 names.add(node.name)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):

@@ -77,6 +77,7 @@ def test_ctrl_c_while_writing_leaves_the_earlier_result_whole(tmp_path, monkeypa
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Run, "to_csv", interrupted)
+    monkeypatch.setattr(HammersteinPH, "checks", HammersteinPH.checks[1:2])  # a quick one will do
     assert main([*PAPER, "--out", str(tmp_path)]) == 130
     assert {path.name: path.read_text() for path in folder.iterdir()} == earlier
 

@@ -96,18 +96,17 @@ def test_one_setting_turns_on_the_buttons_and_the_install_cell(cached_book):
     assert notebook.cells[0].outputs == []  # where the package is present, pip is not called
 
 
-def test_code_the_package_and_the_pins_each_invalidate_the_cache(small_book):
-    script = (
-        "from book._tools import execute, sources; print(execute._entry(sources.notebooks()[0]))"
-    )
-    entries = {small_book.python("-c", script)}
+def test_code_the_package_and_the_pins_each_invalidate_the_cache(small_book, monkeypatch):
+    monkeypatch.setattr(execute, "ROOT", small_book.root)
+    monkeypatch.setattr(execute, "cache_folder", execute.cache_folder.__wrapped__)  # not remembered
+    entries = {execute._entry(small_book.root / SPECIMEN)}
     for name, old, new in [
         (SPECIMEN, "Last", "Latest"),
         ("bioreactor_mpc/_errors.py", "on purpose", "by design"),
         ("requirements.txt", "numpy==", "numpy>="),
     ]:
         small_book.edit(name, old, new)
-        entries.add(small_book.python("-c", script))
+        entries.add(execute._entry(small_book.root / SPECIMEN))
     assert len(entries) == 4
 
 
