@@ -9,7 +9,7 @@ from typing import Any
 
 import daqp
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf
+from scipy.linalg.lapack import dposv, dpotrf, dpotrs
 
 from .._checks import Array
 from ._qp import UNBOUNDED, within
@@ -22,18 +22,23 @@ _NONE = np.empty(0)
 class Point:
     """A problem's values and derivatives at `z`.
 
-    `estimate` is a Gauss-Newton Hessian, and `exact` maps the constraints' multipliers to the
-    Hessian of the Lagrangian. At least one must be given. `extra` is the caller's own.
+    `estimate` is a Gauss-Newton Hessian, or a function that makes it if it is needed. `exact` maps
+    the constraints' multipliers to the Hessian of the Lagrangian. At least one must be given.
+    `extra` is the caller's own.
     """
 
     z: Array
     cost: float
     gradient: Array
-    estimate: Array | None = None
+    estimate: Array | Callable[[], Array] | None = None
     exact: Callable[[Array], Array] | None = None
     constraints: Array | None = None
     jacobian: Array | None = None
     extra: Any = None
+
+    def gauss_newton(self) -> Array:
+        assert self.estimate is not None
+        return self.estimate() if callable(self.estimate) else self.estimate
 
 
 def minimise(
@@ -59,12 +64,13 @@ def minimise(
         multipliers, prices = _first_multipliers(point, lower, upper), np.zeros(len(lower) - size)
         newton, promised = point.estimate is None, math.inf
         for iteration in range(iterations):
-            hessian = point.estimate
             if point.exact is not None and newton:
                 hessian = _convex(point.exact(multipliers), point, multipliers, lower, upper)
-            if hessian is None or not (found := _step(hessian, point, lower, upper)):
+            else:
+                hessian = point.gauss_newton()
+            if not (found := _step(hessian, point, lower, upper)):
                 return None
-            step, multipliers = found
+            step, multipliers, factor = found
             excess = _excess(point, lower, upper)
             feasible = not len(excess) or _small(excess, point)
             gain = -float(point.gradient.dot(step))
@@ -82,6 +88,11 @@ def minimise(
                     return None
                 newton = True
                 continue
+            # The last Hessian is enough to show that a gain is well below the tolerance.
+            if factor is not None:
+                left = better.gradient.dot(dpotrs(factor, better.gradient, lower=True)[0])
+                if left <= 0.5 * tolerance * abs(better.cost) < math.inf:
+                    return better
             newton = newton or (iteration >= 2 and gain > 0.05 * promised)
             point, promised = better, gain
     return None
@@ -104,7 +115,7 @@ def minimise_in_units(
         point = evaluate(z * unit)
         own = replace(point, z=z, gradient=point.gradient * unit, extra=point)
         if point.estimate is not None:
-            own.estimate = point.estimate * squares
+            own.estimate = lambda: point.gauss_newton() * squares
         if (exact := point.exact) is not None:
             own.exact = lambda multipliers: exact(multipliers) * squares
         return own
@@ -145,8 +156,11 @@ def _excess(point: Point, lower: Array, upper: Array) -> Array:
 
 def _step(
     hessian: Array, point: Point, lower: Array, upper: Array, values: Array | None = None
-) -> tuple[Array, Array] | None:
-    """The quadratic model's best step and its multipliers; `values` replaces the constraints'."""
+) -> tuple[Array, Array, Array | None] | None:
+    """The quadratic model's best step, its multipliers, and the Cholesky factor if it is free.
+
+    `values` replaces the constraints' own.
+    """
     size = len(point.z)
     diagonal = hessian.diagonal()
     diagonal = diagonal + (1e-16 * max(diagonal.tolist()) or 1.0)
@@ -154,9 +168,9 @@ def _step(
         # Most steps meet no bound, and one Cholesky solve is far quicker than a QP.
         H = hessian.copy()
         H.ravel()[:: size + 1] = (1 + 1e-11) * diagonal
-        _, free, failed = dposv(H.T, -point.gradient, lower=True, overwrite_a=True)
+        factor, free, failed = dposv(H.T, -point.gradient, lower=True, overwrite_a=True)
         if not failed and math.isfinite(point.cost) and within(point.z + free, lower, upper):
-            return free, _NONE
+            return free, _NONE, factor
     # DAQP's tolerances are absolute, so curvatures, slopes and rows are all brought to size 1.
     scale = diagonal**-0.5
     H = hessian * scale * scale[:, None]
@@ -177,7 +191,7 @@ def _step(
     if not math.isfinite(length + point.cost + H.sum()):
         return None
     if length == 0:
-        return np.zeros(size), np.zeros(len(norms))
+        return np.zeros(size), np.zeros(len(norms)), None
     stretch = stretch * length
     above = np.minimum((upper - here) / stretch, UNBOUNDED)
     below = np.maximum((lower - here) / stretch, -UNBOUNDED)
@@ -186,7 +200,7 @@ def _step(
         return None
     # A step onto a bound overshoots by a hair, so that clipping lands on it exactly.
     step[info["lam"][:size] != 0] *= 1 + 1e-10
-    return step * stretch[:size], info["lam"][size:] * length / norms
+    return step * stretch[:size], info["lam"][size:] * length / norms, None
 
 
 def _convex(hessian: Array, point: Point, multipliers: Array, lower: Array, upper: Array) -> Array:

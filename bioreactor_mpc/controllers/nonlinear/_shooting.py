@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,7 @@ from ...solvers import Buffered, Point, Rollout
 from ._region import Candidate
 
 # Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
-# few digits left. The cost is then given as NaN, so that SQP gives way to collocation.
+# few digits left. It is then given as NaN, so that SQP gives way to collocation.
 _MOST_GROWTH = 1e4
 
 
@@ -48,6 +48,7 @@ class Shooting:
         n, m = self._n, self._m = x.numel(), u.numel()
         self._horizon = horizon
         self.block_of = block_of(horizon, blocks)
+        self._members = np.equal.outer(np.arange(blocks), self.block_of).astype(float)
         x_target, u_target = ca.SX.sym("x_target", n), ca.SX.sym("u_target", m)
         data, both = ca.vertcat(p, x_target, u_target), ca.vertcat(x, u)
         after, nodes = runge_kutta(model, x, u, p, sample_time, substeps)
@@ -83,48 +84,47 @@ class Shooting:
         places = (self.block_of[samples] * m + columns, (samples + 1) * n + rows)
         self._entries = np.ravel_multi_index(places, (blocks * m, (horizon + 1) * n))
         self._selection = np.zeros((horizon, n + m, blocks * m))
-        self._selection[:, n:] = np.kron(np.eye(blocks)[self.block_of], np.eye(m)).reshape(
-            horizon, m, -1
-        )
+        self._selection[:, n:] = np.kron(self._members.T, np.eye(m)).reshape(horizon, m, -1)
 
     def evaluate(self, moves: Array, task: Task, price: float = 0.0) -> Point:
         """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
-        n, horizon = self._n, self._horizon
-        inputs = moves.reshape(-1, self._m).take(self.block_of, axis=0)
-        path, costs, gradients, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
+        n, m = self._n, self._m
+        inputs = moves.reshape(-1, m).take(self.block_of, axis=0)
+        path, costs, slopes, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
         states = np.concatenate([task.state[None], path])
-        band = np.concatenate([band, self._last_columns]).reshape(-1, 2 * n)
-        driven = np.zeros((len(moves), len(band)))
-        driven.put(self._entries, Bs)
-        S = dtbtrs(band.T, driven.T, uplo="L", diag="U", overwrite_b=True)[0]
-        if not _largest(S[-n:]) <= _MOST_GROWTH * (_largest(Bs) + 1e-300):
-            return Point(moves, math.nan, moves, np.eye(len(moves)))
-        Z = self._selection.copy()
-        Z[:, :n] = S[:-n].reshape(horizon, n, -1)
-        flat = Z.reshape(-1, len(moves))
-
-        def condense(stages: Array) -> Array:
-            return flat.T.dot((stages.reshape(horizon, n + self._m, -1) @ Z).reshape(flat.shape))
-
+        band = np.concatenate([band, self._last_columns]).reshape(-1, 2 * n).T
         plan = Candidate(inputs, states, sum(costs.ravel().tolist()), 0.0)
-        gradient, estimate = gradients.ravel().dot(flat), condense(estimates)
-        pull, curvature = np.zeros(n), 0.0
+        pulls, W = np.zeros(states.shape), None
+        pulls[:-1] = slopes[:, :n]
         if task.terminal_weight is not None:
             offset, W = states[-1] - task.target, 2 * (1 + price) * task.terminal_weight
             plan.terminal_cost = float(offset @ task.terminal_weight @ offset)
-            pull, curvature = W @ offset, S[-n:].T @ W @ S[-n:]
-            gradient += pull @ S[-n:]
-            estimate += curvature
+            pulls[-1] = W @ offset
+        # A costate is the slope, in one state, of all the cost from there on.
+        costates = dtbtrs(band, pulls.ravel(), "L", "T", "U")[0][n:].reshape(-1, 1, n)
+        gradient = self._members.dot(slopes[:, n:] + (costates @ Bs.reshape(-1, n, m))[:, 0])
 
         def exact(_: Array) -> Array:
-            sources = np.concatenate([gradients[:, :n].ravel(), pull])
-            costates = dtbtrs(band.T, sources, uplo="L", trans="T", diag="U")[0].reshape(-1, n)
-            return condense(self._hessians(states[:-1], inputs, task.data, costates[1:])[0]) + (
-                curvature
-            )
+            (stages,) = self._hessians(states[:-1], inputs, task.data, costates[:, 0])
+            return self._condense(stages, W, band, Bs)
 
         cost = plan.running_cost + (1 + price) * plan.terminal_cost
-        return Point(moves, cost, gradient, estimate, exact, extra=plan)
+        estimate = partial(self._condense, estimates, W, band, Bs)
+        return Point(moves, cost, gradient.ravel(), estimate, exact, extra=plan)
+
+    def _condense(self, stages: Array, terminal: Array | None, band: Array, Bs: Array) -> Array:
+        """The Hessian in the moves, from each sample's Hessian in its own state and input."""
+        n, (horizon, both, size) = self._n, self._selection.shape
+        driven = np.zeros((size, band.shape[1]))
+        driven.put(self._entries, Bs)
+        S = dtbtrs(band, driven.T, "L", "N", "U", overwrite_b=True)[0]  # of the states to the moves
+        if not _largest(S[-n:]) <= _MOST_GROWTH * (_largest(Bs) + 1e-300):
+            return np.full((size, size), math.nan)
+        Z = self._selection.copy()
+        Z[:, :n] = S[:-n].reshape(horizon, n, -1)
+        weighted = stages.reshape(horizon, both, both) @ Z
+        hessian = Z.reshape(-1, size).T.dot(weighted.reshape(-1, size))
+        return hessian if terminal is None else hessian + S[-n:].T @ terminal @ S[-n:]
 
     @cached_property
     def _hessians(self) -> Buffered:
