@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _checks
 from .._checks import Array, Bounds
@@ -139,7 +140,7 @@ class _Game:
     def share(self, run: Run) -> float:
         return float(run[self.maximise][-1] / self.best[self.maximise][-1])
 
-    def best_notches(self) -> Array:
+    def best_notches(self) -> NDArray[np.intp]:
         """The optimiser's answer when it has only the sliders, rounded to their notches."""
         planned = EconomicNMPC(
             self.model,

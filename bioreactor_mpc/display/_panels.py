@@ -120,7 +120,7 @@ def _sampled(curve: Curve) -> NDArray[np.bool_]:
 
 def has_few_points(curve: Curve) -> bool:
     """Whether the curve is a set of points so small that each is drawn large."""
-    return curve.style == "points" and _sampled(curve).sum() <= _FEW
+    return curve.style == "points" and int(_sampled(curve).sum()) <= _FEW
 
 
 def with_lone_samples(panel: Panel) -> Panel:

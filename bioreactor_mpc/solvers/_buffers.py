@@ -52,9 +52,9 @@ class Buffered:
         buffer, evaluate = self._function.buffer()
         slots, results = self._arrays()
         for i, slot in enumerate(slots):
-            buffer.set_arg(i, memoryview(slot.reshape(-1)))  # type: ignore[arg-type]
+            buffer.set_arg(i, slot.reshape(-1).data)
         for i, result in enumerate(results):
-            buffer.set_res(i, memoryview(result.reshape(-1)))  # type: ignore[arg-type]
+            buffer.set_res(i, result.reshape(-1).data)
         return slots, results, evaluate, buffer
 
     def _arrays(self) -> tuple[list[Array], list[Array]]:

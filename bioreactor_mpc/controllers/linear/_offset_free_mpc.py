@@ -189,8 +189,8 @@ class OffsetFreeMPC(Bounded):
 
         # Every signal is a matrix that multiplies the stacked unknowns and parameters.
         ends = np.cumsum([planned * len(u0), len(A), len(u0), len(y0)])
-        plan, x, previous, reference = np.split(np.eye(ends[-1]), ends[:-1])
-        plan = plan.reshape(planned, len(u0), -1)
+        inputs, x, previous, reference = np.split(np.eye(ends[-1]), ends[:-1])
+        plan = inputs.reshape(planned, len(u0), -1)
         changes = np.diff(plan, axis=0, prepend=previous[None])
         ys, xs = [], []
         with np.errstate(over="ignore", invalid="ignore"):
