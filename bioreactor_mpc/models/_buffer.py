@@ -69,7 +69,10 @@ class Buffer:
 
     def Wa(self, pH: ArrayLike, Wb: ArrayLike) -> Any:
         """The invariant ``Wa`` that gives this pH: the inverse of `pH`, in closed form."""
-        level, total = _broadcast(pH, Wb, "pH")
+        level: Any = pH
+        total: Any = Wb
+        if not (isinstance(pH, float) and isinstance(Wb, float) and abs(pH) < 20 and 0 <= Wb < 20):
+            level, total = _broadcast(pH, Wb, "pH")
         return -self._balance(10.0**level, 0.0, total)[0]
 
     def charge(self, pH: ArrayLike) -> Any:
@@ -83,17 +86,18 @@ class Buffer:
         return by_acid, by_acid * self._moments(x)[0]
 
     @cached_property
-    def _constants(self) -> tuple[float, ...]:
-        return tuple(10.0**-value for value in self.pK)
+    def _constants(self) -> list[tuple[float, float, float]]:
+        """For each proton: its dissociation constant, its number, and the square of that."""
+        return [(10.0**-value, n + 1.0, (n + 1.0) ** 2) for n, value in enumerate(self.pK)]
 
     def _moments(self, x: Any) -> tuple[Any, Any]:
         """Mean and variance of the buffer's charge at ``x = 10**pH``, a float or an array."""
         share, total, first, second = 1.0, 1.0, 0.0 * x, 0.0
-        for protons, constant in enumerate(self._constants, start=1):
+        for constant, protons, square in self._constants:
             share = share * constant * x
             total = total + share
             first = first + protons * share
-            second = second + protons**2 * share
+            second = second + square * share
         mean = first / total
         return mean, second / total - mean * mean
 

@@ -20,6 +20,7 @@ from ._run import Run, companion
 from ._schedules import Schedule, sample
 
 _MOST_ROWS = 10_000_000
+_LARGEST = 1e100  # far below overflow, so that squares and sums of a diverging run stay finite too
 
 
 def simulate(
@@ -222,7 +223,7 @@ def _times(duration: float, sample_time: float, batches: int) -> Array:
 
 
 def _input(value: ArrayLike, names: tuple[str, ...]) -> Array:
-    held = np.array(value, dtype=float).reshape(-1)
+    held = np.array(value, dtype=float).ravel()
     if len(held) != len(names):
         raise SettingsError(
             f"controller gives {len(held)} input(s), but the plant takes {', '.join(names)}."
@@ -234,9 +235,10 @@ def _input(value: ArrayLike, names: tuple[str, ...]) -> Array:
 def _require_finite(
     what: str, values: Array, names: Sequence[str] = (), *, but_nan: bool = False
 ) -> None:
+    if math.hypot(*values.tolist()) < _LARGEST:
+        return
     for index, value in enumerate(values.tolist()):
-        # Far below overflow, so that squares and sums of a diverging run stay finite too.
-        if abs(value) < 1e100 or (but_nan and math.isnan(value)):
+        if abs(value) < _LARGEST or (but_nan and math.isnan(value)):
             continue
         signal = f"{what} {names[index]}" if names else what
         if math.isnan(value):

@@ -64,7 +64,8 @@ class Recorder:
         extras, fallback = move.signals, move.fallback
         if seen.estimate is not None:
             extras = {**seen.estimate.signals, **extras}
-            fallback = ", ".join(filter(None, (seen.estimate.fallback, fallback)))
+            if seen.estimate.fallback:
+                fallback = ", ".join(filter(None, (seen.estimate.fallback, fallback)))
         if row == 0:
             taken = {*self.run().signals, *RESERVED}
             if clash := taken.intersection(extras):

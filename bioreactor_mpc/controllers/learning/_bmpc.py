@@ -151,7 +151,7 @@ class _Law:
         if self._settings.transform is None:
             return output
         result = np.asarray(self._settings.transform(output))
-        if not math.isfinite(result.sum()):
+        if not math.isfinite(result.sum() if result.ndim else result):
             raise DivergenceError(
                 "the transform of the output or of the reference is not finite.",
                 "Use a transform that is defined wherever the noisy output may go.",
