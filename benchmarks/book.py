@@ -1,14 +1,16 @@
-"""The cost of building the book, and of moving a live slider.
+"""What an author and a reader wait for: builds, lessons in Jupyter, and live sliders.
 
-The builds happen in a copy of the checkout. A slider's redraw is timed during the cold build,
-which calls each explorer's view at every setting: it is that call plus drawing the picture, as in
-Jupyter, without the trip to the browser. Runs that a view shares between settings count once.
+The builds happen in a copy of the checkout. Then each notebook with sliders runs by itself in a
+fresh kernel, as a reader runs it, timed from its first cell. Its sliders are moved through every
+setting, one stop at a time. A redraw is the simulation and the picture, without the trip to the
+browser.
 """
 
 from __future__ import annotations
 
 import contextlib
 import json
+import re
 import shutil
 import statistics
 import subprocess
@@ -20,11 +22,23 @@ from pathlib import Path
 import nbformat
 import psutil
 
-ROOT = Path(__file__).resolve().parents[1]
+from bioreactor_mpc._environment import AS_PUBLISHED, STATIC
+from book._tools import execute, sources
+from book._tools.sources import ROOT
+
+_SLIDERS = re.compile(r"^(explore|watch)\(", re.MULTILINE)
 EDITED = "hammerstein-ph"
 
 
 def record() -> list[dict]:
+    return [*_builds(), *(row for path in sources.notebooks() for row in _live(path))]
+
+
+def _seconds(name: str, value: float) -> dict:
+    return {"name": name, "value": value, "unit": "s"}
+
+
+def _builds() -> list[dict]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder)
         for name in ("bioreactor_mpc", "book"):
@@ -33,16 +47,16 @@ def record() -> list[dict]:
             shutil.copy(ROOT / name, copy)
         seconds, peak = _build(copy)
         rows = [
-            {"name": "book: cold build", "value": seconds, "unit": "s"},
+            _seconds("book: cold build", seconds),
             {"name": "book: cold build, peak memory", "value": peak / 1e6, "unit": "MB"},
-            *_redraws(copy),
+            _seconds("book: rebuild with nothing changed", _build(copy)[0]),
         ]
         chapter = copy / "book" / f"{EDITED}.ipynb"
         notebook = nbformat.read(chapter, as_version=4)
         notebook.cells.append(nbformat.v4.new_code_cell("pass"))
         nbformat.write(notebook, chapter)
         name = f"book: rebuild after a change to the code of {EDITED}"
-        return [*rows, {"name": name, "value": _build(copy)[0], "unit": "s"}]
+        return [*rows, _seconds(name, _build(copy)[0])]
 
 
 def _build(root: Path) -> tuple[float, int]:
@@ -60,16 +74,23 @@ def _build(root: Path) -> tuple[float, int]:
     return time.perf_counter() - began, peak
 
 
-def _redraws(root: Path) -> list[dict]:
-    rows = []
-    for entry in sorted(root.glob("_build/cache/*/*.json")):
-        outputs = (output for cell in json.loads(entry.read_text("utf-8")) for output in cell)
-        notes = (output.get("metadata", {}).get("bioreactor_mpc", {}) for output in outputs)
-        timings = [note["redraw_seconds"] for note in notes if "redraw_seconds" in note]
-        for number, seconds in enumerate(timings, start=1):
-            name = f"redraw: {entry.stem.rpartition('-')[0]}, explorer {number}"
-            rows += [
-                {"name": f"{name}, {kind}", "value": summary(seconds), "unit": "s"}
-                for kind, summary in (("median", statistics.median), ("slowest", max))
-            ]
+def _live(path: Path) -> list[dict]:
+    notebook = sources.read(path)
+    if not any(_SLIDERS.search(cell.source) for cell in sources.code_cells(notebook)):
+        return []
+    start = nbformat.v4.new_code_cell("from benchmarks._reader import Reader\n_reader = Reader()")
+    end = nbformat.v4.new_code_cell("_reader.report()")
+    notebook.cells = [start, *notebook.cells, end]
+    execute.run(notebook, {AS_PUBLISHED: "", STATIC: "", "PYTHONPATH": str(ROOT)})
+    found = json.loads("".join(out.text for out in end.outputs if out.get("name") == "stdout"))
+    rows = [
+        _seconds(f"live: {path.stem}, first figure", found["first"]),
+        _seconds(f"live: {path.stem}, whole", found["whole"]),
+    ]
+    for number, moves in enumerate(found["moves"], start=1):
+        name = f"redraw: {path.stem}, explorer {number}"
+        rows += [
+            _seconds(f"{name}, median", statistics.median(moves)),
+            _seconds(f"{name}, slowest", max(moves)),
+        ]
     return rows
