@@ -72,11 +72,15 @@ def fill(axes: Sequence[Axes], stack: Sequence[Panel]) -> None:
             _legend(ax, panel)
 
 
-def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
+def plot_curves(ax: Axes, panel: Panel) -> None:
     for curve, colour in zip(panel.curves, colours(panel), strict=True):
         size = 6.0 if has_few_points(curve) else 3.0
         style = _STYLES[curve.style]
         ax.plot(curve.x, curve.y, color=colour, label=curve.label, markersize=size, **style)
+
+
+def _draw_panel(ax: Axes, panel: Panel, *, label_events: bool) -> None:
+    plot_curves(ax, panel)
     ax.set_ylabel(panel.ylabel, **_PLAIN)
     if panel.log:
         ax.set_yscale("log")

@@ -2,20 +2,27 @@
 
 Most of matplotlib's time goes on making axes and ticks, and on its general search for a layout.
 So an easel keeps its axes from one picture to the next, and measures a stack's margins itself.
+Where only the data have changed, it draws only the curves again.
 """
 
 from __future__ import annotations
 
+import io
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from ._draw import fill, shares_x
-from ._panels import Panel
+from ._draw import fill, plot_curves, shares_x
+from ._panels import Panel, colours, has_few_points, with_lone_samples
 from ._style import DPI, figure
 
 _PAD = 4 / 72 * DPI  # pixels
@@ -23,27 +30,67 @@ _LINE = 13 / 72 * DPI  # of text, such as the 1e6 above an axis
 
 
 class Easel:
-    """A figure that is used again and again. After the first, panels must give both ranges."""
+    """Makes one picture after another. After the first, panels must give both of their ranges."""
 
-    _figure: Figure
+    figure: Figure
 
     def __init__(self) -> None:
         self._kind: object = None
+        self._frame: object = None
 
-    def draw(self, stack: Sequence[Panel]) -> Figure:
-        """The figure with these panels, and nothing of the last."""
+    def png(self, stack: Sequence[Panel], *, quickly: bool = False) -> bytes:
+        """These panels as a PNG file. One that is made `quickly` is larger, with equal pixels."""
+        frame, last, self._frame = [*map(_frame, stack)], self._frame, None
+        if frame == last:
+            for ax, panel in zip(self.figure.axes, stack, strict=True):
+                for line in _curves(ax):
+                    line.remove()
+                plot_curves(ax, with_lone_samples(panel))
+        else:
+            self._set_up(stack)
+        self._canvas.restore_region(self._background)
+        for ax in self.figure.axes:
+            for artist in _foreground(ax):
+                ax.draw_artist(artist)
+        self._frame = frame
+        file, options = io.BytesIO(), {"compress_level": 1 if quickly else 6}
+        imsave(file, self._canvas.buffer_rgba(), format="png", dpi=DPI, pil_kwargs=options)
+        return file.getvalue()
+
+    def _set_up(self, stack: Sequence[Panel]) -> None:
+        """Put the panels on the axes, and keep a picture of all that lies behind the curves."""
         if (kind := (shares_x(stack), [panel.log for panel in stack])) != self._kind:
-            self._figure, _ = figure(len(stack), sharex=kind[0])
-            self._figure.set(dpi=DPI, layout_engine="none")
-            FigureCanvasAgg(self._figure)
+            self.figure, _ = figure(len(stack), sharex=kind[0])
+            self.figure.set(dpi=DPI, layout_engine="none")
+            self._canvas: Any = FigureCanvasAgg(self.figure)
             self._kind = kind
-        axes = self._figure.axes
+        axes = self.figure.axes
         for ax in axes:
             for artist in filter(None, [*ax.lines, *ax.patches, *ax.texts, ax.get_legend()]):
                 artist.remove()
         fill(axes, stack)
-        _arrange(axes, *self._figure.bbox.size)
-        return self._figure
+        _arrange(axes, *self.figure.bbox.size)
+        for ax in axes:
+            for artist in _foreground(ax):
+                artist.set_animated(True)  # which the canvas leaves out
+        self._canvas.draw()
+        self._background = self._canvas.copy_from_bbox(self.figure.bbox)
+
+
+def _frame(panel: Panel) -> str:
+    """All that a panel shows but its data, in a form that can be compared."""
+    pairs = zip(panel.curves, colours(panel), strict=True)
+    legend = [(c.label, c.style, colour, has_few_points(c)) for c, colour in pairs if c.label]
+    return repr((legend, replace(panel, curves=[])))
+
+
+def _curves(ax: Axes) -> list[Line2D]:
+    """The lines that are not the marks of events, which lie lower."""
+    return [line for line in ax.lines if line.get_zorder() >= Line2D.zorder]
+
+
+def _foreground(ax: Axes) -> list[Artist]:
+    return [*_curves(ax), *ax.spines.values(), *ax.texts]
 
 
 def _arrange(axes: list[Axes], width: float, height: float) -> None:

@@ -57,7 +57,7 @@ class LiveExplorer:
     def _draw(self) -> None:
         shown = scene(self._view, {name: item.value for name, item in self.sliders.items()})
         self._axes.meet(shown)
-        self.still = Picture(self._axes.fit(shown).figure(self._easel), self._alt, quickly=True)
+        self.still = Picture(self._axes.fit(shown).png(self._easel, quickly=True), self._alt)
         self.picture.value = (
             f'<img src="data:image/png;base64,{self.still.png}" alt="{escape(self._alt)}" '
             f'style="width: {self.still.width}px; max-width: 100%">'

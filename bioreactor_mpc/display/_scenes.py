@@ -9,13 +9,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from .. import _checks
 from .._errors import RunError, SettingsError
 from ._easel import Easel
 from ._panels import Panel, has_few_points, with_bounds, with_lone_samples
-from ._style import figure
+from ._style import figure, render
 
 _Range = tuple[float, float]
 _MARGIN = 0.05
@@ -85,13 +84,13 @@ class Scene:
     def failed(self) -> bool:
         return not self.panels
 
-    def figure(self, easel: Easel) -> Figure:
+    def png(self, easel: Easel, *, quickly: bool = False) -> bytes:
         if not self.failed:
-            return easel.draw(self.panels)
+            return easel.png(self.panels, quickly=quickly)
         blank, ax = figure(height=1.5)
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No run to show", ha="center", va="center")
-        return blank
+        return render(blank, "png")
 
 
 def scene(view: Callable[..., Any], values: Mapping[str, Any]) -> Scene:

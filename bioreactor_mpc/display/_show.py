@@ -14,7 +14,7 @@ from .._errors import SettingsError
 from ._draw import stacked
 from ._easel import Easel
 from ._panels import Panel
-from ._style import render
+from ._style import DPI, render
 
 #: The key of the output metadata from which the book's Sphinx extension makes a figure.
 METADATA = "bioreactor_mpc"
@@ -54,7 +54,7 @@ def show(figure: Figure | Panel | Sequence[Panel], *, caption: str, alt: str) ->
     Biomass grows.
     """
     caption, alt = words("caption", caption), words("alt", alt)
-    drawn = figure if isinstance(figure, Figure) else Easel().draw(stacked(figure))
+    drawn = figure if isinstance(figure, Figure) else Easel().png(stacked(figure))
     Picture(drawn, alt).publish(caption)
 
 
@@ -65,11 +65,12 @@ def words(name: str, value: Any) -> str:
 
 
 class Picture:
-    """A figure rendered as a PNG, in base 64."""
+    """A figure, or the PNG file of one, in base 64."""
 
-    def __init__(self, figure: Figure, alt: str, *, quickly: bool = False) -> None:
-        self.png = base64.b64encode(render(figure, "png", quickly=quickly)).decode("ascii")
-        self.width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+    def __init__(self, figure: Figure | bytes, alt: str) -> None:
+        png = figure if isinstance(figure, bytes) else render(figure, "png")
+        self.png = base64.b64encode(png).decode("ascii")
+        self.width = round(int.from_bytes(png[16:20]) / DPI * _PIXELS_PER_INCH)  # from its header
         self.alt = alt
 
     def publish(self, caption: str, richer: dict[str, Any] | None = None, **notes: Any) -> None:

@@ -41,7 +41,7 @@ def publish(
     for item in (first, *scenes):
         axes.meet(item)
     packed = _pack(sliders, [axes.fit(item) for item in scenes]) | {"playable": playable}
-    Picture(first.figure(Easel()), alt).publish(caption, explorer=packed)
+    Picture(first.png(Easel()), alt).publish(caption, explorer=packed)
 
 
 def _pack(sliders: Mapping[str, Slider], scenes: list[Scene]) -> dict[str, Any]:

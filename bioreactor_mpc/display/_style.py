@@ -61,18 +61,15 @@ def figure(
     return fig, axes
 
 
-def render(fig: Figure, kind: str, *, quickly: bool = False) -> bytes:
-    """The figure as the bytes of a ``"png"``, ``"pdf"`` or ``"svg"`` file.
-
-    A PNG that is made `quickly` has the same pixels in a larger file.
-    """
+def render(fig: Figure, kind: str) -> bytes:
+    """The figure as the bytes of a ``"png"``, ``"pdf"`` or ``"svg"`` file."""
     buffer = io.BytesIO()
     if kind == "png" and isinstance(fig, _Figure):
         # savefig would draw it twice.
         canvas = fig.canvas if isinstance(fig.canvas, FigureCanvasAgg) else FigureCanvasAgg(fig)
         usual, fig.dpi = fig.dpi, DPI
         try:
-            canvas.print_png(buffer, pil_kwargs={"compress_level": 1 if quickly else 6})
+            canvas.print_png(buffer)
         finally:
             fig.dpi = usual
     else:

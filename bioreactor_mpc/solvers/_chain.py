@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import casadi as ca
 import numpy as np
@@ -58,7 +59,7 @@ class Link:
     ----------
     values, derivatives : casadi.Function
         They take the first two arguments as one vector. The derivatives are mostly zeros, so they
-        come as one vector of the others, which have their `places` in a row that is cut at `ends`.
+        come as one vector of the others, which have their `places` in a row of five `parts`.
     """
 
     def __init__(self, function: ca.Function, usual: ca.Function, rare: ca.Function) -> None:
@@ -84,7 +85,8 @@ class Link:
         both = [each(tail, own, data) for each in (function, usual)]
         self.values = either([seen, data], *both)
         derived = [parts(*each) for each in both]
-        self.ends = np.cumsum([part.numel() for part in derived[0]])
+        ends = accumulate((part.numel() for part in derived[0]), initial=0)
+        self.parts = [slice(*pair) for pair in pairwise(ends)]
         rows = [ca.veccat(*each) for each in derived]
         self.places = np.union1d(*(row.sparsity().row() for row in rows))
         packed = ([row[self.places.tolist()]] for row in rows)
@@ -110,9 +112,9 @@ class Chain:
         """
         seen = np.concatenate([task.before, variables.ravel()])[self._places]
         link, (found,) = self._link, self._derivatives(seen, task.data, multipliers)
-        rows = np.zeros((self._count, link.ends[-1]))
+        rows = np.zeros((self._count, link.parts[-1].stop))
         rows[:, link.places] = found
-        cost, gradient, values, jacobian, hessian = np.split(rows, link.ends[:-1], axis=1)
+        cost, gradient, values, jacobian, hessian = (rows[:, part] for part in link.parts)
         if not np.isfinite(found).all():
             # A root has no slope at zero, as in an empty tank. Take it as flat, and move on.
             for part in (gradient, jacobian, hessian):

@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -28,6 +29,11 @@ STACKS = [
 ]
 
 
+def with_other_data(old):
+    gappy = [1, np.nan, 1, 1, 1]
+    return replace(old, curves=[replace(c, y=c.y[::-1] * gappy) for c in old.curves])
+
+
 def pixels(png):
     return imread(io.BytesIO(png))
 
@@ -35,13 +41,26 @@ def pixels(png):
 def test_a_picture_keeps_nothing_of_those_before_it():
     easel = Easel()
     for stack in STACKS:
-        again = render(easel.draw(stack), "png", quickly=True)
-        np.testing.assert_array_equal(pixels(again), pixels(render(Easel().draw(stack), "png")))
+        for shown in (stack, [*map(with_other_data, stack)]):
+            again = easel.png(shown, quickly=True)
+            np.testing.assert_array_equal(pixels(again), pixels(Easel().png(shown)))
+
+
+def test_curves_drawn_over_a_kept_background_look_as_matplotlib_would_draw_them():
+    easel, whole = Easel(), io.BytesIO()
+    easel.png(STACKS[0])
+    ours = easel.png([*map(with_other_data, STACKS[0])])
+    for artist in easel.figure.findobj():
+        artist.set_animated(False)
+    easel.figure.savefig(whole, dpi=DPI)
+    np.testing.assert_array_equal(pixels(ours), pixels(whole.getvalue()))
 
 
 @pytest.mark.parametrize("stack", STACKS)
 def test_no_word_is_cut_off_or_runs_into_another_panel(stack):
-    fig = Easel().draw(stack)
+    easel = Easel()
+    easel.png(stack)
+    fig = easel.figure
     boxes = [ax.get_tightbbox() for ax in fig.axes]
     assert all(fig.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
