@@ -71,8 +71,8 @@ class Easel:
         fill(axes, stack)
         _arrange(axes, *self.figure.bbox.size)
         for ax in axes:
-            for artist in _foreground(ax):
-                artist.set_animated(True)  # which the canvas leaves out
+            for front in _foreground(ax):
+                front.set_animated(True)  # which the canvas leaves out
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(self.figure.bbox)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -245,8 +246,13 @@ class Loops(Study[Scenario]):
         if name not in self._tunings:
             s = self.scenario
             unseen = s.seed + s.seeds if 100 in range(s.seed, s.seed + s.seeds) else 100
+
+            def errors_with(tunings: list[dict[str, float]]) -> list[Array]:
+                controllers = [self.controller(name, **tuning) for tuning in tunings]
+                return [errors for errors, _, _ in self._summaries(name, controllers, [unseen])]
+
             settings, scores = search(
-                lambda **tried: self.simulate(self.controller(name, **tried), seed=unseen),
+                errors_with,
                 GAINS if isinstance(self.controller(name), ILC) else WEIGHTS,
             )
             tuned = self.controller(name, **settings)
@@ -255,14 +261,22 @@ class Loops(Study[Scenario]):
         return self._tunings[name]
 
     def _under_each_seed(self, name: str, controller: Controller, first: Run) -> Trials:
-        s, results = self.scenario, [summary(first, self.scenario.noise_variance)]
-        task = partial(_trial, type(self), s, controller)
-        for outcome in sweep(task, {"seed": range(s.seed + 1, s.seed + s.seeds)}, progress=False):
+        s = self.scenario
+        others = self._summaries(name, [controller], range(s.seed + 1, s.seed + s.seeds))
+        results = [summary(first, s.noise_variance), *others]
+        return Trials(*map(np.array, zip(*results, strict=True)))
+
+    def _summaries(
+        self, name: str, controllers: Sequence[Controller], seeds: Sequence[int]
+    ) -> list[tuple[Array, Array, int]]:
+        """Each controller under each seed, run on all cores."""
+        task = partial(_trial, type(self), self.scenario)
+        outcomes = sweep(task, {"controller": controllers, "seed": seeds}, progress=False)
+        for outcome in outcomes:
             if outcome.error is not None:
                 outcome.error.add_note(f"With {name} and seed {outcome.case['seed']}.")
                 raise outcome.error
-            results.append(outcome.value)
-        return Trials(*map(np.array, zip(*results, strict=True)))
+        return [outcome.value for outcome in outcomes]
 
 
 def _trial(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...simulation import Run
-from ._trials import Trials, batch_errors
+from ..._checks import Array
+from ._trials import Trials
 
 #: Each controller has two settings, with six values and four, so the search makes nine runs.
 WEIGHTS = {"change_weight": (1e3, 3e3, 1e4, 3e4, 1e5, 3e5), "move_weight": (1e5, 0.0, 1e4, 1e6)}
@@ -34,22 +34,25 @@ class Tuning:
     trials: Trials
 
 
-def score(run: Run) -> float:
+def score(errors: Array) -> float:
     """The geometric mean of the controlled batches' errors, which rewards speed and accuracy."""
-    errors = batch_errors(run)[1:]
-    return float(np.prod(errors ** (1 / len(errors))))
+    return float(np.prod(errors[1:] ** (1 / len(errors[1:]))))
 
 
 def search(
-    run_with: Callable[..., Run], candidates: Mapping[str, tuple[float, ...]]
+    errors_with: Callable[[list[dict[str, float]]], list[Array]],
+    candidates: Mapping[str, tuple[float, ...]],
 ) -> tuple[dict[str, float], dict[tuple[float, ...], float]]:
-    """Start from each setting's first value, and move one setting after the other to its best."""
+    """Start from each setting's first value, and move one setting after the other to its best.
+
+    `errors_with` gives the batches' errors for each of several tunings.
+    """
     best = {name: values[0] for name, values in candidates.items()}
     scores: dict[tuple[float, ...], float] = {}
     for name, values in candidates.items():
-        for value in values:
-            tried = best | {name: value}
-            if (key := tuple(tried.values())) not in scores:
-                scores[key] = score(run_with(**tried))
+        tunings = [best | {name: value} for value in values]
+        new = [tuning for tuning in tunings if tuple(tuning.values()) not in scores]
+        for tuning, errors in zip(new, errors_with(new), strict=True):
+            scores[tuple(tuning.values())] = score(errors)
         best = dict(zip(candidates, min(scores, key=scores.__getitem__), strict=True))
     return best, scores
