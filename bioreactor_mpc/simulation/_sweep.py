@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import pickle
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from .. import _checks
@@ -165,7 +166,6 @@ def _numbered(index: int, call: Callable[[], bytes]) -> tuple[int, bytes]:
 def _attempt(task: _Task, parcel: bytes) -> bytes:
     """One case's value and error, pickled."""
     import cloudpickle
-    from threadpoolctl import threadpool_limits
 
     function = _receive(task) if isinstance(task, bytes) else task
     value: Any = None
@@ -173,7 +173,7 @@ def _attempt(task: _Task, parcel: bytes) -> bytes:
     try:
         case = pickle.loads(parcel)
         # A sum shared among threads rounds differently with their number.
-        with threadpool_limits(1):
+        with _thread_pools(len(sys.modules)).limit(limits=1):
             value = function(**case)
     except SystemExit as raised:
         if function is task:  # In the caller's own process, an exit is meant for that.
@@ -193,6 +193,14 @@ def _attempt(task: _Task, parcel: bytes) -> bytes:
         failure = RunError(f"the case {what}, which cannot be pickled ({reason}).", _PLAIN)
         answer = pickle.dumps((None, failure))
     return answer
+
+
+@lru_cache(1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them takes milliseconds, so it is done again only when more modules are loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _pack(name: str, item: Any) -> bytes:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from scipy.integrate import solve_ivp
 
 from bioreactor_mpc import SettingsError
@@ -175,7 +176,8 @@ def test_every_search_makes_nine_runs_under_a_seed_that_is_not_judged(seed):
             return super().simulate(controller, seed=seed)
 
     for name in ("ILC", "BMPC", "INMPC", "MPC"):
-        Watched(batches=2, seeds=1, seed=seed).tuning(name)
+        with parallel_config(backend="sequential"):  # so that `seen` hears of every run
+            Watched(batches=2, seeds=1, seed=seed).tuning(name)
     assert seen == 4 * (9 * [101 if seed else 100] + [None])
 
 
@@ -183,11 +185,10 @@ def test_every_search_makes_nine_runs_under_a_seed_that_is_not_judged(seed):
 def test_the_search_finds_the_bottom_of_a_bowl(candidates):
     wanted = {name: values[2] for name, values in candidates.items()}
 
-    class Bowl(dict):
-        def error(self):
-            return np.full(4, 1.0 + sum(self[name] != value for name, value in wanted.items()))
+    def bowl(tried):
+        return np.full(2, 1.0 + sum(tried[name] != value for name, value in wanted.items()))
 
-    best, scores = search(lambda **tried: Bowl(tried, batch=[2]), candidates)
+    best, scores = search(lambda tunings: [*map(bowl, tunings)], candidates)
     assert (best, min(scores.values())) == (wanted, 1)
 
 
