@@ -2,6 +2,7 @@
 
 import compileall
 import copy
+import gc
 import os
 import shutil
 import subprocess
@@ -13,6 +14,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LAB_DATA = "BIOREACTOR_MPC_LAB_DATA"
 WINDOWS = os.name == "nt"
+
+# At the usual 700, a seventh of some tests' time goes on searching the libraries for garbage.
+gc.set_threshold(20_000)
 
 
 def pytest_sessionfinish(session):
