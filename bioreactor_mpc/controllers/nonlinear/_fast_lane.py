@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cache, partial
 
 import numpy as np
@@ -57,12 +56,8 @@ class FastLane:
         self._priced: tuple[float, Candidate] | None = None  # the last price, and its plan
         self._lives = 3  # times that the prediction may diverge, before this lane stops trying
 
-    def plan(self, task: Task, level: float, *, insist: bool) -> tuple[Candidate, float] | None:
-        """The best plan and 0; or the best without the region, and the least V over `level`.
-
-        To `insist` is to look for the region from many starts, as a miss would end the run.
-        """
-        self._insist = insist
+    def plan(self, task: Task, level: float) -> tuple[Candidate, float] | None:
+        """The best plan and 0; or the best without the region, and the least V over `level`."""
         try:
             found = None if self._lives <= 0 else self._plan(task, level)
         except DivergenceError:
@@ -140,26 +135,10 @@ class FastLane:
             return plan
 
         price, best = search_price(best_at, free, level, price)
-        # A local minimum must not pass for proof: ask again from other starts.
-        for start in self._other_starts(task, free):
-            if not price or best.terminal_cost <= level:
-                break
-            moves = start
+        if price and best.terminal_cost > level:
+            # The last sample's plan may have led into a poor local minimum.
+            moves = free.inputs[self._starts].ravel()
             other = best_at(price)
             if other is not None and other.terminal_cost < best.terminal_cost:
-                price, best = search_price(best_at, free, level, price)
+                return search_price(best_at, free, level, price)
         return price, best
-
-    def _other_starts(self, task: Task, free: Candidate) -> Iterator[Array]:
-        yield free.inputs[self._starts].ravel()
-        if self._insist:
-            held = np.tile(task.data[-free.inputs.shape[1] :], self._blocks)
-            yield from (share * held for share in (0.0, 0.2, 0.5, 2.0))
-            low, high = (
-                np.where(np.isfinite(side), side, share * held)
-                for side, share in ((self._lower, 0), (self._upper, 4))
-            )
-            # Reaching a far region often takes the input to one bound and later to the other.
-            for switch in np.linspace(0, len(held), 8)[1:-1]:
-                early = np.arange(len(held)) < switch
-                yield from (np.where(early, high, low), np.where(early, low, high))

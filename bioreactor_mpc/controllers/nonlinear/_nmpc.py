@@ -299,8 +299,8 @@ class _Law:
             target = aim.wanted[0, : len(state) + len(seen.previous_input)]
             data = np.concatenate([aim.parameters[0], target])
             task = Task(state, data, target[: len(state)], aim.terminal_weight)
-            found = self._fast.plan(task, aim.level, insist=insist)
-            # A miss that would end the run gets a second opinion.
+            found = self._fast.plan(task, aim.level)
+            # A miss that would end the run gets a second opinion, from many starts.
             if found and not (insist and found[1]):
                 return found
             missed = found
