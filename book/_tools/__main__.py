@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -51,6 +52,7 @@ def _do(given: argparse.Namespace) -> str:
 def main() -> None:
     # So that being terminated, like Ctrl-C, stops the kernels and removes unfinished output.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    gc.set_threshold(20_000)  # Sphinx keeps most objects, so frequent collections only cost time
     try:
         print(_do(_parser().parse_args()))
     except (BookError, OSError) as error:

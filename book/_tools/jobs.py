@@ -14,6 +14,8 @@ from joblib import cpu_count
 
 from .sources import ROOT
 
+# Jobs share no cache of pytest's, and load no plugin that they do not name, as that takes seconds.
+PYTEST_OPTIONS = ("-q", "-p", "no:cacheprovider", "--disable-plugin-autoload")
 _MOST_AT_ONCE = 4  # each may hold half a gigabyte
 
 

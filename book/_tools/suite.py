@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from . import execute, sources
-from .jobs import Job, run_all
+from .jobs import PYTEST_OPTIONS, Job, run_all
 from .sources import BookError
 
 PARTS = ("unit", "notebooks", "student", "site")
-_PYTEST = ("pytest", "-q", "-p", "no:cacheprovider")
+_PYTEST = ("pytest", *PYTEST_OPTIONS)
 _SITE, _STUDENT = "tests/site", "tests/notebooks/test_student_edition.py"
 # The slowest folders of unit tests are jobs of their own, so that all cores finish together.
 _SLOW = ("tests/papers", "tests/controllers", "tests/identification", "tests/tools")

@@ -26,6 +26,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 from bioreactor_mpc._environment import AS_PUBLISHED
 
 from . import execute, sources
+from .jobs import PYTEST_OPTIONS
 
 # Runs in the kernel, before the notebook's own cells.
 _LIVE_SLIDERS_TOO = """
@@ -61,7 +62,7 @@ def _under_nbval(name: str, cells: list[NotebookNode], environment: Mapping[str,
         nbformat.write(new_notebook(cells=[new_code_cell(_LIVE_SLIDERS_TOO), *copies]), copy)
         os.environ.update(environment)
         os.environ.update({"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"})
-        options = ["-qx", "-p", "no:cacheprovider", "--nbval-lax", "--nbval-current-env"]
+        options = [*PYTEST_OPTIONS, "-x", "-p", "nbval.plugin", "--nbval-lax", "--nbval-current-env"]
         if status := pytest.main([*options, f"--rootdir={folder}", str(copy)], plugins=[outputs]):
             sys.exit(status)
     # Backwards, so that a cell which ran twice keeps what a student would see.
