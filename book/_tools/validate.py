@@ -62,7 +62,14 @@ def _under_nbval(name: str, cells: list[NotebookNode], environment: Mapping[str,
         nbformat.write(new_notebook(cells=[new_code_cell(_LIVE_SLIDERS_TOO), *copies]), copy)
         os.environ.update(environment)
         os.environ.update({"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"})
-        options = [*PYTEST_OPTIONS, "-x", "-p", "nbval.plugin", "--nbval-lax", "--nbval-current-env"]
+        options = [
+            *PYTEST_OPTIONS,
+            "-x",
+            "-p",
+            "nbval.plugin",
+            "--nbval-lax",
+            "--nbval-current-env",
+        ]
         if status := pytest.main([*options, f"--rootdir={folder}", str(copy)], plugins=[outputs]):
             sys.exit(status)
     # Backwards, so that a cell which ran twice keeps what a student would see.
