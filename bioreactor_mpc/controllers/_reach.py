@@ -9,7 +9,7 @@ from .._errors import InfeasibleError
 from .._interfaces import Observation, input_name, output_name, sampled_outputs
 from ..estimators import DisturbanceObserver
 from ..models import in_natural_units, operating_values
-from ..solvers import conflict, feasible, solve_qp
+from ..solvers import conflict, feasible, solve_qp, within
 from ._bounds import SIDES
 
 NEAREST = "nearest-reachable"
@@ -68,12 +68,19 @@ class Reach:
         shortest = np.hstack([(self._forced - aim @ self._forced[-outputs:]) / x[n:], aim / y])
         self._shortest = units[:, None] * np.pad(shortest, ((0, 0), (n, 0)))
         self._any_output = not len(gain) or np.linalg.matrix_rank(gain) == len(gain)
+        # With no input to spare there is one steady state, and a wide miss needs no QP. The slack
+        # is a thousand times what `_problem` allows, for each unit of `_sizes @ abs(known)`.
+        self._unique = self._any_output and len(gain) == inputs == self._free.shape[1]
+        self._slack = 1e-3 * units * (1 + np.abs(self._free @ np.linalg.pinv(gain)).sum(axis=1))
+        self._sizes = np.concatenate([np.zeros(n), np.abs(self._forced).max(axis=0) / x[n:], 1 / y])
+        self._least_size = 1e-6 * np.abs(self._centre / y).max()
         self._lower, self._upper, self._bounds = lower, upper, np.array([lower, upper]) / units
         self._states, self._p_unit, self._y_unit, self._priced = n, x[n:], y, priced
         self._lags = np.maximum(_lags(A), _lags(A - (observer.gain * y / x[:, None]) @ C @ A))
         self._settle, self._certain = settle, False
         self._sums: list[Array] = []  # of p, from the first of the present misses on
-        self._renewed = np.zeros(outputs, dtype=bool)
+        self._counted = priced.any(axis=0)
+        self._awaited = self._counted  # the outputs not yet measured anew
 
     @property
     def idle(self) -> bool:
@@ -84,8 +91,9 @@ class Reach:
         self, estimate: Array, reference: Array, seen: Observation | None = None
     ) -> tuple[Array, str]:
         """The output to aim for, and the fallback's name if that is not the reference."""
-        steady = self._shortest @ np.concatenate([estimate, reference])
-        if self._any_output and not ((steady < self._lower) | (steady > self._upper)).any():
+        known = np.concatenate([estimate, reference])
+        steady = self._shortest.dot(known)
+        if self._any_output and within(steady, self._lower, self._upper):
             self._sums, self._certain = [], False
             return reference, ""
         p, wanted = estimate[self._states :] / self._p_unit, reference / self._y_unit
@@ -94,14 +102,17 @@ class Reach:
             found = nearest / self._y_unit
             if np.abs(self._priced @ (found - wanted)).sum() > 1e-3 * np.abs([found, wanted]).max():
                 return nearest, NEAREST
-        if feasible(*self._problem(p, wanted)):
+        slack = self._slack * (self._sizes.dot(np.abs(known)) + self._least_size)
+        wide = self._unique and not within(steady, self._lower - slack, self._upper + slack)
+        if not wide and feasible(*self._problem(p, wanted)):
             self._sums, self._certain = [], False
             return reference, ""
         if not self._certain:
-            self._renewed |= True if seen is None else sampled_outputs(seen)
-            if not (self._renewed | ~self._priced.any(axis=0)).all():
-                return reference, ""
-            self._renewed[:] = False
+            if seen is not None:
+                self._awaited = self._awaited & ~sampled_outputs(seen)
+                if np.count_nonzero(self._awaited):
+                    return reference, ""
+            self._awaited = self._counted
             self._sums.append(self._sums[-1] + p if self._sums else p)
             if len(self._sums) < _PATIENCE or feasible(*self._problem(p, wanted, self._leeway(p))):
                 return reference, ""
