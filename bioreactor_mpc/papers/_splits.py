@@ -31,7 +31,8 @@ def deciding(values: Mapping[str, NDArray], holds: NDArray[np.bool_]) -> Split |
     real split must beat the best split of 95 % of the shuffles.
     """
     every = (split for name, column in values.items() for split in _splits(name, column))
-    splits = [split for split in every if _LEAST_SIDE <= split.side.mean() <= 1 - _LEAST_SIDE]
+    shares = ((split, np.count_nonzero(split.side) / len(holds)) for split in every)
+    splits = [split for split, share in shares if _LEAST_SIDE <= share <= 1 - _LEAST_SIDE]
     if not splits or holds.all() or not holds.any():
         return None
     sides = np.array([split.side for split in splits], dtype=float)
@@ -39,7 +40,7 @@ def deciding(values: Mapping[str, NDArray], holds: NDArray[np.bool_]) -> Split |
     shuffled = np.random.default_rng(0).permuted(np.tile(holds, (_SHUFFLES, 1)), axis=1)
     # Rounding lets equal scores tie, whatever the order of the sums.
     real = (sides @ holds).round(9)
-    by_chance = (sides @ shuffled.T).round(9).max(axis=0)
+    by_chance = (sides @ shuffled.T.astype(float)).max(axis=0).round(9)
     as_good = (1 + (by_chance >= real.max()).sum()) / (1 + _SHUFFLES)
     return splits[real.argmax()] if as_good <= _BY_CHANCE else None
 

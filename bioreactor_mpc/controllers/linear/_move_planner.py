@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ... import _checks
 from ..._checks import Array
 from ..._errors import DivergenceError, InfeasibleError, SolverError, warn
 from ..._interfaces import Move, Observation, Plan, input_name, output_name
-from ...solvers import ROUNDING, conflict, solve_qp, solve_soft_qp
+from ...solvers import ROUNDING, conflict, solve_qp, solve_soft_qp, within
 from .._bounds import Limited, checked_move_bounds, infeasible, require_return, scalar_bounds
 from ._settings import Bounded, Predictive
 
@@ -72,6 +73,10 @@ class MovePlanner:
         shift = np.concatenate([np.zeros(self.moves), np.full(self.moves, previous), free])
         rows = np.concatenate([self._sums, G])
         lower, upper = self._lower - shift, self._upper - shift
+        # A convex problem's free minimum is its answer whenever it meets the bounds.
+        _, best, failed = dposv(H, -f)
+        if not failed and within(np.concatenate([best, rows @ best]), lower, upper):
+            return best, "optimal", ""
         try:
             return solve_qp(H, f, rows, lower, upper), "optimal", ""
         except InfeasibleError:
