@@ -23,6 +23,7 @@ from ._scales import magnitudes as magnitudes
 from ._scales import units as units
 from ._sdp import ACCURACY as ACCURACY
 from ._sdp import ADVICE as ADVICE
+from ._sdp import SdpSeries as SdpSeries
 from ._sdp import solve_sdp as solve_sdp
 from ._sqp import Point as Point
 from ._sqp import minimise as minimise

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import InfeasibleError, SolverError
+from ._warm_sdp import solve_from
 
 #: By how much each solver's answer is expected to miss an inequality whose entries are about 1.
 ACCURACY = {"clarabel": 1e-7, "scs": 3e-4}
 ADVICE = "Choose weights that make the terms of the cost alike in size, and prefer Clarabel to SCS."
+
+_Answer = tuple[Array, Array, str]  # x, the packed multipliers and the status
 
 
 def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: bool = False) -> Array:
@@ -34,6 +37,35 @@ def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: boo
     SolverError
         If it stops without an answer, or a matrix has a negative eigenvalue at its answer.
     """
+    return _from_nothing(cost, blocks, solver, careful)[0]
+
+
+class SdpSeries:
+    """Problems in the same variables, each much like the last, and whose blocks have names.
+
+    With Clarabel each starts from the last answer, and only goes to Clarabel if that fails.
+    """
+
+    def __init__(self, solver: str) -> None:
+        self._solver = solver
+        self._last: tuple[Array, dict[Hashable, Array]] | None = None
+
+    def solve(self, cost: Array, blocks: Mapping[Hashable, Array]) -> Array:
+        """As `solve_sdp`."""
+        stacks, found = [*blocks.values()], None
+        if self._last and self._solver == "clarabel":
+            x, known = self._last
+            guess = [known[k] if k in known else F.T @ np.append(1, x) for k, F in blocks.items()]
+            found = solve_from(cost, stacks, x, guess)
+        x, differences = found or _from_nothing(cost, stacks, self._solver, careful=False)
+        self._last = x, dict(zip(blocks, differences, strict=True))
+        return x
+
+
+def _from_nothing(
+    cost: Array, blocks: Sequence[Array], solver: str, careful: bool
+) -> tuple[Array, list[Array]]:
+    """The checked answer, and each block's slack less its multiplier."""
     from scipy.sparse import csc_matrix
 
     columns = np.concatenate([_pack(block, solver) for block in blocks], axis=1)
@@ -48,29 +80,35 @@ def solve_sdp(cost: Array, blocks: Sequence[Array], solver: str, *, careful: boo
         left, sigma, slopes = np.linalg.svd(columns[1:], full_matrices=False)
         kept = sigma > 1e-12 * sigma[0]
         basis = left[:, kept] / sigma[kept]
-        x, status = back_end(cost @ basis, csc_matrix(-slopes[kept].T), columns[0], sizes, careful)
+        x, z, status = back_end(cost @ basis, csc_matrix(-slopes[kept].T), columns[0], sizes, True)
         x = basis @ x
     else:
-        x, status = back_end(cost, csc_matrix(-columns[1:].T), columns[0], sizes, careful)
+        x, z, status = back_end(cost, csc_matrix(-columns[1:].T), columns[0], sizes, False)
     if "infeasible" in status and "dual" not in status:
         raise InfeasibleError("the matrix inequalities have no solution.", "Widen the bounds.")
     if "solved" not in status or not np.isfinite(x).all():
         raise SolverError(f"{solver} stopped without an answer ({status}).", ADVICE)
-    point = np.concatenate([[1.0], x])
-    for block in blocks:
-        eigenvalues = np.linalg.eigvalsh(block.T @ point)
+    slacks = [block.T @ np.append(1, x) for block in blocks]
+    for eigenvalues in map(np.linalg.eigvalsh, slacks):
         if eigenvalues[0] < -100 * ACCURACY[solver] * max(eigenvalues[-1], 1.0):
             raise SolverError(
                 f"{solver} reports '{status}', but a matrix that must be positive semidefinite "
                 f"has the eigenvalue {eigenvalues[0]:.1e}.",
                 ADVICE,
             )
-    return x
+    packed = np.split(z, np.cumsum([size * (size + 1) // 2 for size in sizes])[:-1])
+    return x, [S - _unpack(Z, len(S), solver) for S, Z in zip(slacks, packed, strict=True)]
 
 
 def _pack(block: Array, solver: str) -> Array:
     rows, columns, factors = _triangle(block.shape[-1], solver)
     return block[:, rows, columns] * factors
+
+
+def _unpack(entries: Array, size: int, solver: str) -> Array:
+    (rows, columns, factors), matrix = _triangle(size, solver), np.empty((size, size))
+    matrix[rows, columns] = matrix[columns, rows] = entries / factors
+    return matrix
 
 
 @cache
@@ -80,7 +118,7 @@ def _triangle(size: int, solver: str) -> tuple[NDArray[np.intp], NDArray[np.intp
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2))
 
 
-def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tuple[Array, str]:
+def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> _Answer:
     import clarabel
     from scipy.sparse import csc_matrix
 
@@ -94,10 +132,10 @@ def _clarabel(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) ->
     cones = [clarabel.PSDTriangleConeT(size) for size in sizes]
     no_curvature = csc_matrix((len(cost), len(cost)))
     answer = clarabel.DefaultSolver(no_curvature, cost, A, b, cones, settings).solve()
-    return np.array(answer.x), str(answer.status).lower()
+    return np.array(answer.x), np.array(answer.z), str(answer.status).lower()
 
 
-def _scs(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tuple[Array, str]:
+def _scs(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> _Answer:
     import scs
 
     data = {"A": A, "b": b, "c": cost}
@@ -106,7 +144,7 @@ def _scs(cost: Array, A: Any, b: Array, sizes: list[int], careful: bool) -> tupl
     answer = _heeding_ctrl_c(lambda: scs.SCS(data, {"s": sizes}, **options).solve())
     if answer["info"]["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
-    return answer["x"], answer["info"]["status"].lower()
+    return answer["x"], answer["y"], answer["info"]["status"].lower()
 
 
 def _heeding_ctrl_c(work: Callable[[], Any]) -> Any:

@@ -104,6 +104,15 @@ def test_two_inputs_with_active_bounds_equal_the_full_problem(form):
     assert 1.01 * values[0] < values[1] < values[2] / 1.01
 
 
+def test_late_in_a_run_the_move_is_still_that_of_the_full_problem():
+    robust = RobustMPC(TWO, sample_time=0.5, form="kothare", input_bounds=(-0.7, 0.7))
+    run = loop(robust, TWO[0], 5, reference=[0.5, -0.4])
+    state = np.array([run[name][-1] for name in ("x1_hat", "x2_hat", "error_sum1", "error_sum2")])
+    value, move = in_full(robust, state, np.eye(4), 0.7)
+    assert run["cost_bound"][-1] == pytest.approx(value, rel=1e-4)
+    np.testing.assert_allclose([run["u1"][-1], run["u2"][-1]], move, atol=5e-3)
+
+
 def test_the_working_set_equals_all_512_vertices_of_the_cascade():
     robust, state = Cascade(**ALL_CORNERS).controller("RMPC", form="kothare"), np.eye(5)[4]
     found = robust.certificate(state)
@@ -235,11 +244,12 @@ def test_the_last_gain_is_used_only_when_asked_for_and_is_recorded():
 def test_an_answer_that_is_no_certificate_is_refused(monkeypatch):
     honest = _lmi.solve_sdp
 
-    def too_hopeful(cost, blocks, solver, careful):
+    def too_hopeful(cost, blocks, solver="clarabel", careful=False):
         answer = honest(cost, blocks, solver, careful=careful)
         return answer * np.where(cost > 0, 0.9, 1)
 
     monkeypatch.setattr(_lmi, "solve_sdp", too_hopeful)
+    monkeypatch.setattr(_lmi.SdpSeries, "solve", lambda _, c, F: too_hopeful(c, [*F.values()]))
     with pytest.raises(SolverError, match="no certificate"):
         RobustMPC(LAGS, sample_time=0.5).certificate([1, 0])
 
@@ -484,15 +494,13 @@ def test_weights_far_apart_get_a_certificate_that_holds_in_exact_arithmetic(form
 
 
 def test_a_solvers_false_word_of_infeasibility_is_not_passed_on(monkeypatch):
-    honest, robust = _lmi.solve_sdp, regulator(form="kothare")
+    robust = regulator(form="kothare")
     right = robust.certificate([1, 0]).cost_bound
 
-    def hasty(cost, blocks, solver, careful):
-        if not careful:
-            raise InfeasibleError("the matrix inequalities have no solution.")
-        return honest(cost, blocks, solver, careful=careful)
+    def hasty(series, cost, blocks):
+        raise InfeasibleError("the matrix inequalities have no solution.")
 
-    monkeypatch.setattr(_lmi, "solve_sdp", hasty)
+    monkeypatch.setattr(_lmi.SdpSeries, "solve", hasty)
     assert robust.certificate([1, 0]).cost_bound == pytest.approx(right, rel=1e-4)
 
 

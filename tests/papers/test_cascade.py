@@ -76,7 +76,7 @@ def test_without_the_head_start_c8_fails_in_the_first_step_alone():
     (claim,) = Cascade(initial_error_sum=0).claims("C8")
     assert claim.verdict == "differs"
     gaps = [claim.computed[entry] / value - 1 for entry, value in claim.published.items()]
-    assert gaps == pytest.approx([0.080, 0.010, 0.094, 0.006], abs=0.003)
+    assert gaps == pytest.approx([0.076, 0.010, 0.094, 0.009], abs=0.003)
 
 
 def test_a_trapezoidal_sum_needs_no_head_start_with_the_printed_b4():
@@ -124,7 +124,7 @@ def test_c5_fails_if_the_controllers_are_given_wider_bounds():
     [
         ("MPC", [1.552, 3.103, 0.5219, 2.087]),
         ("GPC", [1.552, 3.103, 0.5219, 2.087]),
-        ("RMPC", [4.797, 10.03, 1.235, 5.673]),
+        ("RMPC", [4.781, 10.04, 1.235, 5.689]),
     ],
 )
 def test_our_own_tab_2_is_pinned(study, name, ours):

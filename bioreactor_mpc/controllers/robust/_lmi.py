@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Array
 from ..._errors import SolverError
-from ...solvers import ADVICE, solve_sdp
+from ...solvers import ADVICE, SdpSeries, solve_sdp
 from ._blocks import Unknowns, magnify, near_identity, symmetric, transpose
 from ._family import Family, Law
 
@@ -31,6 +32,7 @@ class Inequalities:
         modes = np.array([*itertools.product([1.0, 0.0], repeat=len(R))])
         self.modes = modes[:1] if beta is None else modes
         self._unknowns = Unknowns(len(Q), len(R), len(self.modes))
+        self._series = SdpSeries(solver)
 
     def in_every_mode(self, law: Law) -> Law:
         count = len(self.modes)
@@ -58,33 +60,36 @@ class Inequalities:
         v = self._unknowns
         X, one, room = v.X, v.one, 1 - margin
         gains = [E[:, None] * v.Y + (1 - E[:, None]) * v.Z for E in self.modes]
-        blocks = [symmetric(room * one, one * np.linalg.solve(T, state)[:, None], X)]
+        blocks: dict[Hashable, Array] = {}
+        blocks["state"] = symmetric(room * one, one * np.linalg.solve(T, state)[:, None], X)
         for mode, M in enumerate(gains):
             # Eq. 20 is split at a matrix G that lies between next sample's ellipsoid and X less
             # the cost. The cost's rows then stand once, and not at every vertex.
             cost = np.concatenate([self._roots[0] @ T @ X, (self._roots[1] * S) @ M], axis=1)
-            bound = v.bounds[mode] * np.eye(cost.shape[1])
-            blocks.append(symmetric(room * X - v.G[mode], cost / np.sqrt(levels[mode]), bound))
+            cost, bound = cost / np.sqrt(levels[mode]), v.bounds[mode] * np.eye(cost.shape[1])
+            blocks["cost", mode] = symmetric(room * X - v.G[mode], cost, bound)
             for k in np.flatnonzero(working[0, mode]):
                 block = symmetric(v.G[mode], A[k] @ X + B[k] @ M, X)
                 if least:
                     closed = A[k] + B[k] @ (guess.gains[mode] @ T / S[:, None])
                     block = magnify(block, closed, least)
-                blocks.append(block)
+                blocks["decrease", mode, k] = block
             for output, k in np.argwhere(working[1:, mode]):
                 row = (C[k, [output]] @ X + D[k, [output]] @ M) / limits[len(S) + output]
-                blocks.append(symmetric(X, row, room * one))
+                blocks["output", mode, k, output] = symmetric(X, row, room * one)
         for j in np.flatnonzero(np.isfinite(limits[: len(S)])):
-            blocks.append(symmetric(X, gains[-1][:, [j]] * S[j] / limits[j], room * one))
+            blocks["input", j] = symmetric(X, gains[-1][:, [j]] * S[j] / limits[j], room * one)
         objective = v.bounds[-1] * levels[-1]
         if self._beta is not None:
-            blocks.append(v.bounds[-1] - v.bounds[0] * levels[0] / levels[-1])
+            blocks["order"] = v.bounds[-1] - v.bounds[0] * levels[0] / levels[-1]
             objective = objective + self._beta * levels[0] * v.bounds[0]
-        if careful:
-            blocks += [*near_identity(v, trust), *(bound - one / trust for bound in v.bounds[:2])]
 
-        prices = objective[1:, 0, 0]
-        found = solve_sdp(prices / prices.sum(), blocks, self._solver, careful=careful)
+        prices = objective[1:, 0, 0] / objective[1:, 0, 0].sum()
+        if careful:
+            near = [*near_identity(v, trust), *(bound - one / trust for bound in v.bounds[:2])]
+            found = solve_sdp(prices, [*blocks.values(), *near], self._solver, careful=True)
+        else:
+            found = self._series.solve(prices, blocks)
         point = np.append(1.0, found)
         shape = X.T @ point
         bounds = levels * [(bound.T @ point).item() for bound in v.bounds]

@@ -75,6 +75,8 @@ class RobustMPC:
     saturation_weight : float
         β in Huang's form: the price of the cost without saturation, against the cost with it.
     solver : {"clarabel", "scs"}
+        Clarabel solves the first problem. Each later one starts from the last answer, by the same
+        method and to the same tolerance, and goes to Clarabel only if that fails.
         SCS is slower and less exact here, and its bound on the cost is up to a few percent higher.
     disturbance, observer_poles
         The `disturbance` and the `poles` of the `DisturbanceObserver`.
