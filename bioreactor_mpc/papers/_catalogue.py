@@ -42,4 +42,4 @@ def study(name: str, /, **changes: Any) -> Study[Any]:
 
 def scorecard() -> dict[str, Ledger]:
     """Every claim of every paper, by the paper's name. Outside a book build this runs them all."""
-    return {name: study(name)._kept_or_fresh_claims() for name in names()}
+    return {name: study(name)._kept_claims() or study(name).claims() for name in names()}

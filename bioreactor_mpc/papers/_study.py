@@ -102,6 +102,8 @@ class Study(Generic[_Scenario]):
 
     def verdict(self, *ids: str) -> Ledger:
         """Like `check`, but a notebook shows each claim as one line, whose evidence unfolds."""
+        # While the book is built, the replication notes may have judged these claims already.
+        self._judged |= {item.id: item for item in self._kept_claims()}
         return VerdictLines(self.check(*ids))
 
     def survey(
@@ -162,8 +164,6 @@ class Study(Generic[_Scenario]):
         published = self.scenario == self.defaults
         return Path(folder, f"{self.name}.json") if folder and published else None
 
-    def _kept_or_fresh_claims(self) -> Ledger:
+    def _kept_claims(self) -> Ledger:
         kept = self._kept_ledger()
-        if kept and kept.exists():
-            return ledger_from_json(kept.read_text(encoding="utf-8"))
-        return self.claims()
+        return ledger_from_json(kept.read_text("utf-8")) if kept and kept.exists() else Ledger()

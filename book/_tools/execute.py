@@ -73,8 +73,10 @@ def refresh(paths: Sequence[Path]) -> None:
 def jobs_for(paths: Sequence[Path], module: str) -> list[jobs.Job]:
     """A job for each notebook, which hands it and its place in the cache to `module`."""
     last = [path for path in paths if sources.reads_ledgers(path)]
-    # Later chapters tend to take longer, and the longest should start first.
+    # The longest should start first. Those are the notes, whose verdicts also serve the lessons,
+    # and then the later chapters.
     first = [path for path in reversed(paths) if path not in last]
+    first.sort(key=lambda path: not path.stem.endswith("-notes"))
     cores_each = cpu_count() // max(min(len(first), jobs.at_once()), 1)
     return [
         jobs.Job(

@@ -2,6 +2,7 @@ from dataclasses import dataclass
 
 import pytest
 
+from bioreactor_mpc._environment import LEDGER_FOLDER
 from bioreactor_mpc.papers import Finding, Parameters, Study, Verdict, claim, parameter
 
 
@@ -39,3 +40,13 @@ def test_a_line_gives_the_verdict_in_words_and_folds_the_whole_card(study, mark,
 def test_a_verdict_other_than_the_recorded_one_is_refused():
     with pytest.raises(AssertionError, match="T1 came out as 'differs'"):
         paper(Verdict.REPRODUCED, holds=False).verdict("T1")
+
+
+def test_in_a_build_a_lesson_shows_and_enforces_what_its_notes_found(monkeypatch, tmp_path):
+    monkeypatch.setenv(LEDGER_FOLDER, str(tmp_path))
+    found = paper(Verdict.DIFFERS, holds=False).check()
+    assert paper(Verdict.DIFFERS, holds=True).verdict("T1") == found
+    with pytest.raises(AssertionError, match="T1 came out as 'differs'"):
+        paper(Verdict.REPRODUCED, holds=True).verdict("T1")
+    changed = type(paper(Verdict.DIFFERS, holds=True))(size=2)
+    assert changed.verdict("T1")[0].verdict == Verdict.REPRODUCED
