@@ -74,6 +74,8 @@ class _TiedPunctuation(SphinxPostTransform):
 
 
 def setup(app: Sphinx) -> None:
+    # Or the theme's icon script searches each new piece of maths, for a quarter of a page's load.
+    app.add_js_file(None, body="window.FontAwesomeConfig = { observeMutations: false };")
     app.add_post_transform(_TiedPunctuation)
     app.add_transform(_ProseCells)
     app.add_transform(_Cards)

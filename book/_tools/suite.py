@@ -36,5 +36,7 @@ def jobs_for(parts: Sequence[str]) -> list[Job]:
     if "unit" in parts:
         others = [f"--ignore={tests}" for tests in (_SITE, _STUDENT, *_SLOW)]
         jobs.append(Job("other unit tests", [*_PYTEST, *others]))
-        jobs += [Job(folder, [*_PYTEST, folder]) for folder in _SLOW]
+        # The other cores are busy, so a sweep that started workers would only lose time.
+        alone = {"LOKY_MAX_CPU_COUNT": "1"}
+        jobs += [Job(folder, [*_PYTEST, folder], alone) for folder in _SLOW]
     return jobs
