@@ -32,7 +32,8 @@ def main(chosen: list[str]) -> int:
             comparisons += getattr(module, "compare", list)()
             records += getattr(module, "record", list)()
 
-    print(f"\n{table(comparisons)}\n")
+    if comparisons:
+        print(f"\n{table(comparisons)}\n")
     for row in records:
         print(f"{row['value']:>10.3g} {row['unit']:<6} {row['name']}")
 
