@@ -90,7 +90,13 @@ class Program:
             self._local.solver = ca.nlpsol("program", "ipopt", self._problem, _IPOPT)
         solver, size = self._local.solver, len(start)
         bounds = {"lbx": lower[:size], "ubx": upper[:size], "lbg": lower[size:]}
-        answer = solver(x0=start, p=parameters, ubg=upper[size:], **bounds)
+        try:
+            answer = solver(x0=start, p=parameters, ubg=upper[size:], **bounds)
+        except SystemError as error:
+            # This is how Ctrl-C comes out of CasADi under Python 3.13.
+            if isinstance(error.__cause__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
         status = solver.stats()["return_status"]
         if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
             # CasADi turns Ctrl-C into one of these. As a SolverError it would be retried.
