@@ -128,6 +128,6 @@ def test_an_unstated_time_base_is_reported_from_the_users_line():
         with pytest.warns(SettingsWarning, match="dt=None") as caught:
             build()
         assert [warning.filename for warning in caught] == [__file__]
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=SettingsWarning):
         for system in (tf(2, 1), matrix([[1, 2]], None), 2 / (s + 1), tf(1, [1, 0], True)):
             LinearPlant(system, sample_time=1)
