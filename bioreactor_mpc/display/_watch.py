@@ -15,6 +15,7 @@ from ..simulation import Run
 from ._explore import present
 from ._panels import Curve, Panel, Style, panels
 from ._scenes import Slider, whole_range
+from ._show import show
 
 _MOST_FRAMES = 40
 
@@ -34,7 +35,8 @@ def watch(
     """Show a time slider with a play button: what has happened so far, and what is planned.
 
     The slider has at most 40 stops, so a long run skips samples; `start` and `stop` pick out a
-    part. It opens, and the PDF shows it, at a moment when the plan has much to do.
+    part. It opens, and the PDF shows it, at a moment when the plan has much to do. A single plan
+    is shown as a still.
 
     Parameters
     ----------
@@ -67,12 +69,13 @@ def watch(
     names = names or (*run.outputs, *run.inputs)
     for name in names:
         _checks.choice("names", name, run.signals)
-    first, *_, last = plans
+    first, last = min(plans), max(plans)
     if not any(name in plans[first] for name in names):
         planned = ", ".join(name for name in plans[first].signals if name != "t")
         raise SettingsError(f"names must include a signal that is planned: {planned}.")
     # A plan that looks very far ahead would squeeze the run into a corner.
-    end = min(max(plan.t[-1] for plan in plans.values()), last + 2 * (last - first))
+    furthest = last + 2 * (last - first) if len(plans) > 1 else math.inf
+    end = min(max(plan.t[-1] for plan in plans.values()), furthest)
     end = max(end, last + run.sample_time)
     shown = run.between(first, end + run.sample_time / 2)
     marks = {at: label for at, label in (events or {}).items() if first <= at <= end}
@@ -97,6 +100,9 @@ def watch(
         return sum(way / (high - low) for way, (low, high) in zip(travels, ranges, strict=True))
 
     times = list(plans)
+    if len(times) == 1:
+        show(view(first), caption=caption, alt=alt)
+        return
     opening = max(times[math.ceil(len(times) / 8) :], key=activity)  # with some past to show
     slider = Slider(times, start=opening, label=whole[0].xlabel.replace("time", "Time", 1))
     present(view, {"time": slider}, caption, alt, playable=True)
@@ -114,10 +120,10 @@ def _plans(run: Run, start: float | None, stop: float | None) -> dict[float, Run
         np.inf if stop is None else _checks.finite("stop", stop) + run.sample_time / 2,
     )
     made = [(t, plan) for t, plan in zip(part.t.tolist(), part.plans, strict=True) if plan]
-    if len(made) < 2:
+    if not made:
         raise SettingsError(
-            f"run needs two plans or more from t = {part.t[0]:g} to {part.t[-1]:g}, but has "
-            f"{len(made)}. Widen start and stop, or give a later batch of a controller that learns."
+            f"run has no plan from t = {part.t[0]:g} to {part.t[-1]:g}. Widen start and stop, or "
+            "give a later batch of a controller that learns."
         )
     return dict(made[:: math.ceil(len(made) / _MOST_FRAMES)])
 

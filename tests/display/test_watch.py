@@ -7,7 +7,7 @@ import pytest
 
 from bioreactor_mpc import SettingsError, simulate, steps
 from bioreactor_mpc.controllers import GPC
-from bioreactor_mpc.display import watch
+from bioreactor_mpc.display import _watch, watch
 from bioreactor_mpc.display._explore import STATIC
 from bioreactor_mpc.models import LinearPlant
 
@@ -75,13 +75,23 @@ def test_a_long_run_is_thinned_and_a_batch_is_shown_alone(watched):
     assert len(watched(loop(batches=2).batch(2))["scenes"]) == 20
 
 
+@pytest.mark.parametrize(("duration", "now"), [(1, 0), (20, 9)])
+def test_a_single_plan_is_a_still_that_shows_all_of_it(monkeypatch, duration, now):
+    stills, run = [], loop(duration)
+    monkeypatch.setattr(_watch, "show", lambda stack, **words: stills.append(stack))
+    watch(run, "y", caption="A plan.", alt="A plan.", start=now, stop=now)
+    ((panel,),) = stills
+    (plan,) = [curve for curve in panel.curves if curve.label == "plan"]
+    np.testing.assert_array_equal(plan.y, run.plans[now]["y"])
+    assert panel.xlim == (now, now + 6)
+
+
 @pytest.mark.parametrize(
     ("run", "arguments", "complaint"),
     [
         (lambda: loop(keep_plans=False), {}, "keep_plans=True"),
         (lambda: loop(batches=2), {}, r"run.batch\(2\)"),
         (lambda: replace(loop(), plans=(None,) * 20), {}, "later batch"),
-        (loop, {"start": 3, "stop": 3}, "two plans or more"),
         (loop, {"start": 30}, "enclose no sample"),
         (loop, {"names": ["pH"]}, "names must be one of"),
         (loop, {"names": ["reference"]}, "is planned: u, y"),
