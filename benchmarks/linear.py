@@ -108,17 +108,27 @@ def _loop(controller, samples: int = 160):
     return STUDY.simulate(controller, samples=samples, reference=reference)
 
 
-def _step_ms(controller, repeats: int) -> float:
-    """The mean step on the observations of our own run, without the plant and the recording."""
+def _step_ms(controllers: list, repeats: int) -> np.ndarray:
+    """Each one's mean step on the observations of our own run, without the plant and the recording.
+
+    It is the least of several runs. Taking turns shares out any noise.
+    """
     run = _loop(STUDY.controller("MPC"))
     previous, references = np.append(0, run["u"])[:, None], run["reference"][:, None]
     seen = [
         Observation(measurement=y, previous_input=previous[k], references=references, step=k)
         for k, y in enumerate(run["y"][:, None])
     ]
-    law = controller.start()
-    law(seen[0])  # cvxpy compiles at its first solve
-    return best_ms(lambda: [law(sample) for sample in seen], repeats)[0] / len(seen)
+    laws = [controller.start() for controller in controllers]
+    for law in laws:
+        law(seen[0])  # cvxpy compiles at its first solve
+
+    def replay(law) -> None:
+        for sample in seen:
+            law(sample)
+
+    rounds = [[best_ms(partial(replay, law), 1)[0] for law in laws] for _ in range(repeats)]
+    return np.min(rounds, axis=0) / len(seen)
 
 
 def _cost(run) -> float:
@@ -129,16 +139,15 @@ def _cost(run) -> float:
 def compare() -> list[dict]:
     mpc = STUDY.controller("MPC")
     forms = [Cvxpy(mpc, solver, condensed) for solver in SOLVERS for condensed in (True, False)]
-    peers = {
-        "linear-mpc": min(forms, key=partial(_step_ms, repeats=1)),
-        "linear-mpc-daqp": BareDaqp(mpc),
-    }
-    # Taking turns shares out any noise.
-    rounds = [[_step_ms(each, 3) for each in (mpc, *peers.values())] for _ in range(7)]
-    (ours_ms, *times), cost = np.min(rounds, axis=0), _cost(_loop(mpc))
+    # Against DAQP a run takes 3 ms, so many are needed to find one that nothing disturbed.
+    peers = [
+        ("linear-mpc", forms[_step_ms(forms, 1).argmin()], 20),
+        ("linear-mpc-daqp", BareDaqp(mpc), 500),
+    ]
+    cost = _cost(_loop(mpc))
     return [
-        row(name, ours_ms, peer_ms, cost / _cost(_loop(peer)) - 1)
-        for (name, peer), peer_ms in zip(peers.items(), times, strict=True)
+        row(name, *_step_ms([mpc, peer], repeats), cost / _cost(_loop(peer)) - 1)
+        for name, peer, repeats in peers
     ]
 
 
@@ -151,7 +160,7 @@ def record() -> list[dict]:
         {"name": "linear MPC: steps on a bound", "value": 100 * saturated, "unit": "%"},
         {
             "name": "linear MPC: ten times the horizon",
-            "value": _step_ms(longer, 2) / _step_ms(mpc, 10),
+            "value": float(np.divide(*_step_ms([longer, mpc], 10))),
             "unit": "times",
         },
         {"name": "linear MPC: ten times the run", "value": long / short, "unit": "times"},

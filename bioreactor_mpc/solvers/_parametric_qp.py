@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import InfeasibleError
-from ._qp import QP, ROUNDING, conflict, solve_soft_qp, within
+from ._qp import QP, ROUNDING, conflict, least, solve_soft_qp
 
 _CANCELLED = 1e3  # times the answer, beyond which a step leaves too few of its digits
 
@@ -54,23 +54,25 @@ class ParametricQP:
         self._lower, self._upper = bounds / np.append(self._unit, np.ones(len(rows)))
         self._qp = QP(self._H, self._A)
         best = -np.linalg.solve(self._H, self._F)
-        self._unconstrained = np.vstack([best, self._A @ best]) + self._shift
+        self._free = best * self._unit[:, None]
+        # A lower bound is a ceiling on the signal's negative.
+        signed = np.vstack([best, self._A @ best]) + self._shift
+        self._sides = np.asfortranarray(np.vstack([signed, -signed]))
+        self._ceilings = np.append(self._upper, -self._lower)
 
     def start(self) -> Callable[[Array], Array]:
         """A fresh function from the parameters to the checked z."""
-        lower, upper, unit, size = self._lower, self._upper, self._unit, len(self._H)
         correction = self._qp.warm()
 
         def solve(parameters: Array) -> Array:
-            # A convex problem's free minimum is its answer whenever it meets the bounds.
-            values = self._unconstrained.dot(parameters)
-            if within(values, lower, upper):
-                return values[:size] * unit
-            # Otherwise the answer is the cheapest step from there that does.
-            if (step := correction(lower - values, upper - values)) is not None:
-                z = values[:size] + step
+            # The answer is the free minimum, or the cheapest step from it that meets the bounds.
+            free, room = self._free.dot(parameters), self._ceilings - self._sides.dot(parameters)
+            if least(room) >= 0:
+                return free
+            if (step := correction(room)) is not None:
+                z = free / self._unit + step
                 if step.dot(step) <= _CANCELLED**2 * z.dot(z):
-                    return z * unit
+                    return z * self._unit
             return self._from_cold(parameters)
 
         return solve

@@ -77,30 +77,29 @@ class QP:
         lower, upper = np.maximum(lower, -far) / size, np.minimum(upper, far) / size
         return self._scaled(f / size, lower, upper) * (size * self._scale)
 
-    def warm(self) -> Callable[[Array, Array], Array | None]:
+    def warm(self) -> Callable[[Array], Array | None]:
         """A quick `solve` for ``f = 0``, which starts from the bounds that held the last answer.
 
-        It gives None wherever `solve` itself must decide.
+        It takes ``[upper, -lower]``, and gives None wherever `solve` itself must decide.
         """
-        H, signals, units, solver = self._H, self._signals, self._units, daqp.Model()
-        far, inactive = np.full(len(units), UNBOUNDED), np.zeros(len(units), dtype=np.intc)
+        H, signals, scale, solver = self._H, self._signals, self._scale, daqp.Model()
+        count, units, sides = len(signals), np.tile(self._units, 2), np.vstack([signals, -signals])
+        far, inactive = np.full(count, UNBOUNDED), np.zeros(count, dtype=np.intc)
         solver.setup(H, np.zeros(len(H)), self._A, far, -far)
         solver.settings = {"primal_tol": 1e-11}
-        room = np.full(len(units), _WARM)
 
-        def solve(lower: Array, upper: Array) -> Array | None:
-            misses = np.maximum(lower, -upper) / units
-            size = misses.item(misses.argmax())
+        def solve(room: Array) -> Array | None:
+            room = room / units
+            size = -least(room)
             if not 1e-200 < size < math.inf:
                 return None
-            sizes = size * units
-            lower, upper = lower / sizes, upper / sizes
-            solver.update(bupper=upper, blower=lower)
+            room /= size
+            solver.update(bupper=room[:count], blower=-room[count:])
             x, _, flag, info = solver.solve()
             gradient = H.dot(x) + info["lam"].dot(signals)
             stationary = flag == _EXACT and gradient.dot(gradient) <= _WARM**2
-            if stationary and within(signals.dot(x), lower - room, upper + room):
-                return x * sizes[: len(x)]
+            if stationary and least(room - sides.dot(x)) >= -_WARM:
+                return x * scale * size
             solver.update(sense=inactive)
             return None
 
@@ -140,7 +139,12 @@ class QP:
         return (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
 
 
-def within(values: Array, lower: Array, upper: Array) -> bool:
+def least(values: Array) -> float:
+    """The least value, or NaN if there is one. On short arrays, argmin is quicker than min."""
+    return values.item(values.argmin())
+
+
+def within(values: Array, lower: Array | float, upper: Array | float) -> bool:
     """Whether all the values are within their bounds, which NaN never is."""
     # On short arrays, looking for a false byte takes half as long as all().
     return 0 not in (lower <= values).tobytes() + (values <= upper).tobytes()

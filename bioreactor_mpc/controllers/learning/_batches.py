@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import Array
 from ..._errors import SolverError
 from ..._interfaces import Observation, Plan, all_references, require_samples, single
-from ...solvers import solve_qp
+from ...solvers import solve_qp, within
 
 
 class BatchFilter(Protocol):
@@ -65,8 +65,7 @@ def solve_plans(hessian: Array, right: Array) -> Array:
 
 def within_bounds(plan: Array, hessian: Array, lower: float, upper: float) -> tuple[Array, str]:
     """The best inputs within the bounds and how they were found, from the best `plan` without."""
-    inputs = sorted(plan.tolist())  # which is quicker than min and max
-    if lower <= inputs[0] and inputs[-1] <= upper:
+    if within(plan, lower, upper):
         return plan, "explicit"
     # Completing the square, the cost is the distance from `plan` in the Hessian's norm.
     size = len(plan)

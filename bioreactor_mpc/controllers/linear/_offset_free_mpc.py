@@ -106,19 +106,22 @@ class OffsetFreeMPC(Bounded):
         lowest, highest = inputs
         limited = self.move_bounds is not None
         softens = "soften" in allowed_fallbacks(self.fallback, "soften", NEAREST)
+        # The QP's parameters. Filling in the parts is quicker than joining them at every sample.
+        known = np.empty(len(self.observer.gain) + len(u0) + len(y0))
+        state, held, target = np.split(known, [-len(u0) - len(y0), -len(y0)])
 
         def law(seen: Observation) -> Move:
             estimate, previous = observe(seen), seen.previous_input
-            target, fallback = reach.target(estimate.state, seen.reference - y0, seen)
+            state[...], held[...] = estimate.state, previous - u0
+            target[...], fallback = reach.target(state, seen.reference - y0, seen)
             if estimate.fallback:
                 fallback = also(fallback, estimate.fallback)
-            known = np.concatenate([estimate.state, previous - u0, target])
             try:
                 plan = solve(known)
             except InfeasibleError:
                 require_return(previous, inputs, moves, seen)
                 if not softens:
-                    signals = self._limited(seen, estimate.state)
+                    signals = self._limited(seen, state)
                     raise infeasible(self._problem.conflict(known), signals) from None
                 plan = self._problem.soften(known)
                 fallback = also(fallback, "soften")
@@ -127,7 +130,7 @@ class OffsetFreeMPC(Bounded):
             if limited:
                 input = np.clip(input, *(previous + moves))
             input = np.minimum(np.maximum(input, lowest), highest)
-            kept = self._expected(estimate.state, plan) if seen.keep_plan else None
+            kept = self._expected(state, plan) if seen.keep_plan else None
             return Move(
                 input, status="optimal", fallback=fallback, signals=estimate.signals, plan=kept
             )
