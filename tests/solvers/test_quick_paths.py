@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from bioreactor_mpc import InfeasibleError
-from bioreactor_mpc.solvers import ParametricQP, Rollout, solve_qp, within
+from bioreactor_mpc.solvers import ParametricQP, Rollout, side_by_side, solve_qp, within
 
 
 @pytest.mark.parametrize("samples", [1, 2, 9])
@@ -22,6 +22,25 @@ def test_a_rollout_equals_a_loop(samples, states):
             assert total == pytest.approx(2 * state.sum())
             state = 0.9 * np.sin(state[::-1]) + input
             assert after == pytest.approx(state)
+
+
+@pytest.mark.parametrize("samples", [1, 8, 21])
+@pytest.mark.parametrize("table", [False, True])
+def test_samples_side_by_side_equal_samples_one_by_one(samples, table):
+    x, p, unused = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.SX.sym("unused", 0)
+    a, b = ca.vertsplit(x)
+    smooth = [a**2, a**-3, p**a, 2 / b, ca.tanh(a - b), ca.atan2(a, 2), ca.log1p(p), ca.sqrt(a)]
+    switches = [ca.if_else(a > 0, ca.log(a), -b), ca.fmax(0, b), ca.sign(a), ca.floor(p), a != b]
+    if table:
+        switches.append(ca.interpolant("table", "linear", [[-9, 0, 9]], [1, 3, 2])(a))
+    values = ca.vertcat(*smooth, *switches, a, 0, 1.5)
+    slopes = ca.vec(ca.densify(ca.jacobian(values, x)))
+    function, random = ca.Function("f", [x, p, unused], [values, slopes]), np.random.default_rng(0)
+    xs, ps = random.normal(size=(2, samples)), random.uniform(size=(1, samples))
+    results = side_by_side(function, samples)(xs, ps, [])
+    for k in range(samples):
+        for result, alone in zip(results, function(xs[:, k], ps[:, k], []), strict=True):
+            np.testing.assert_allclose(result[:, k], alone, rtol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dtbtrs
 
 from ..._checks import Array
 from ...models import Symbolic, runge_kutta
-from ...solvers import Buffered, Point, Rollout
+from ...solvers import Buffered, Point, Rollout, side_by_side
 from ._region import Candidate
 
 # Where an unstable model magnifies an early move by more than this, the condensed Hessian has too
@@ -75,8 +75,10 @@ class Shooting:
         band = ca.SX(2 * n, n)
         for column in range(n):
             band[n - column : 2 * n - column, column] = -A[:, column]
-        parts = [after, cost, gradient, estimate, band, B.T]
-        self._rollout = Rollout(_stage([x, u, data], parts), horizon)
+        # Only the states must be found one after another.
+        self._rollout = Rollout(_stage([x, u, data], [after]), horizon)
+        parts = _stage([x, u, data], [cost, gradient, estimate, band, B.T])
+        self._parts = Buffered.of(side_by_side(parts, horizon))
         self._last_columns = np.zeros((1, 2 * n * n))
 
         # Where each entry of each B goes, in a matrix with one row for each move.
@@ -90,8 +92,8 @@ class Shooting:
         """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
         n, m = self._n, self._m
         inputs = moves.reshape(-1, m).take(self.block_of, axis=0)
-        path, costs, slopes, estimates, band, Bs = self._rollout(task.state, inputs, task.data)
-        states = np.concatenate([task.state[None], path])
+        states = np.concatenate([task.state[None], *self._rollout(task.state, inputs, task.data)])
+        costs, slopes, estimates, band, Bs = self._parts(states[:-1], inputs, task.data)
         band = np.concatenate([band, self._last_columns]).reshape(-1, 2 * n).T
         plan = Candidate(inputs, states, sum(costs.ravel().tolist()), 0.0)
         pulls, W = np.zeros(states.shape), None
