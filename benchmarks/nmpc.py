@@ -7,16 +7,18 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from bioreactor_mpc import simulate
 from bioreactor_mpc.controllers import NMPC, OperatingPoint
-from bioreactor_mpc.models import Model
+from bioreactor_mpc.controllers.nonlinear._shooting import Shooting, Task
+from bioreactor_mpc.models import Model, symbolic
 
 from ._acados import Unavailable, acados
 from ._casadi_peers import DoMpc, Fatrop
 from ._fermenter import BOUNDS, FEED, HORIZON, INPUT_WEIGHT, SAMPLE_TIME, STEADY, STEPS, plant, run
 from ._rows import agrees, row
-from ._timing import Timed, clock
+from ._timing import Timed, best_ms, clock
 
 #: Runs a closed loop, and gives the time of each step and the cost.
 Runner = Callable[[], tuple[list[float], float]]
@@ -134,6 +136,23 @@ def _oxygen_steps():
     return timed.times
 
 
+def _floor_ms() -> float:
+    """The least that any Gauss-Newton step must do: one prediction with its slopes, and one solve.
+
+    Nothing is checked, no bound is looked at, and all of it is still in the processor's cache.
+    """
+    model, weights = symbolic(plant()), (np.eye(len(STEADY)), INPUT_WEIGHT * np.eye(len(FEED)))
+    problem = Shooting(model, SAMPLE_TIME, HORIZON, HORIZON, *weights, integral=False, substeps=1)
+    task = Task(0.9 * STEADY, np.concatenate([model.nominal, STEADY, FEED]), STEADY, None)
+    moves = np.tile(FEED, HORIZON)
+
+    def iterate() -> None:
+        point = problem.evaluate(moves, task)
+        dposv(point.gauss_newton().T, -point.gradient, lower=True, overwrite_a=True)
+
+    return best_ms(iterate, 5000)[0]
+
+
 def record() -> list[dict]:
     """Growth with the horizon and the run, and the paper's first scenario from a cold start."""
     from bioreactor_mpc.papers.fermenter import Fermentation
@@ -146,6 +165,7 @@ def record() -> list[dict]:
     rows.append(("nmpc: step time with a limit, ten times the horizon", long / short, "times"))
     again = _in_turn([partial(run, _ours())], REPEATS)[0][0]
     rows.append(("nmpc: mean step, with everything built before", again.mean(), "ms"))
+    rows.append(("nmpc: one bare Gauss-Newton iteration", _floor_ms(), "ms"))
     stiff = _oxygen_steps()
     for name, summary in (("median", np.median), ("mean", np.mean), ("slowest", np.max)):
         rows.append((f"nmpc: {name} step on the oxygen problem", summary(stiff), "ms"))

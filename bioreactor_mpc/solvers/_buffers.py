@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array
 
-_FEW_SAMPLES = 8  # below this, working on them side by side gains next to nothing
+_FEW_SAMPLES = 16  # below this, a run is usually over before `side_by_side` has paid for itself
 
 
 class Buffered:
@@ -102,12 +102,12 @@ def side_by_side(function: ca.Function, samples: int) -> ca.Function:
     arguments = [ca.MX.sym(name, function.numel_in(name), samples) for name in function.name_in()]
     given = [ca.horzsplit(argument.T) for argument in arguments]
     results = [[None] * function.numel_out(name) for name in function.name_out()]
+    column = ca.Sparsity.dense(samples)
     held: dict[int, ca.MX] = {}  # what each of the interpreter's registers holds
     for k, operation in enumerate(operations):
         reads, writes = function.instruction_input(k), function.instruction_output(k)
         if operation == ca.OP_OUTPUT:
-            value = held[reads[0]]
-            results[writes[0]][writes[1]] = ca.repmat(value, samples // value.numel())
+            results[writes[0]][writes[1]] = ca.MX(column, held[reads[0]])  # spreads a constant
         elif operation == ca.OP_INPUT:
             held[writes[0]] = given[reads[0]][reads[1]]
         elif operation == ca.OP_CONST:

@@ -90,11 +90,13 @@ def test_on_a_linear_plant_a_long_horizon_gives_the_lqr():
     assert result["u"] == pytest.approx(lqr[0], abs=1e-6)
 
 
-def test_the_condensed_derivatives_equal_finite_differences():
-    problem = Shooting(symbolic(PLANT), 0.5, 7, 3, np.diag([1.0, 2, 3]), np.eye(2), True, 2)
+@pytest.mark.parametrize(("horizon", "blocks"), [(1, 1), (7, 3), (16, 1), (20, 3)])
+def test_the_condensed_derivatives_equal_finite_differences(horizon, blocks):
+    weights = np.diag([1.0, 2, 3]), np.eye(2)
+    problem = Shooting(symbolic(PLANT), 0.5, horizon, blocks, *weights, True, 2)
     data = np.r_[[*PLANT.parameters.values()], STEADY.state, FEED]
     task = Task(np.array([6.0, 3, 19]), data, STEADY.state, np.eye(3) + 1)
-    moves, shifts = np.array([0.1, 20, 0.2, 25, 0.15, 30]), 1e-6 * np.eye(6)
+    moves, shifts = np.array([0.1, 20, 0.2, 25, 0.15, 30])[: 2 * blocks], 1e-6 * np.eye(2 * blocks)
     point = problem.evaluate(moves, task, 2.0)
     pairs = [[problem.evaluate(moves + s * shift, task, 2.0) for s in (1, -1)] for shift in shifts]
     assert np.allclose(point.gradient, [(a.cost - b.cost) / 2e-6 for a, b in pairs], rtol=1e-5)

@@ -24,7 +24,7 @@ def test_a_rollout_equals_a_loop(samples, states):
             assert after == pytest.approx(state)
 
 
-@pytest.mark.parametrize("samples", [1, 8, 21])
+@pytest.mark.parametrize("samples", [1, 16, 21])
 @pytest.mark.parametrize("table", [False, True])
 def test_samples_side_by_side_equal_samples_one_by_one(samples, table):
     x, p, unused = ca.SX.sym("x", 2), ca.SX.sym("p"), ca.SX.sym("unused", 0)

@@ -8,7 +8,6 @@ from functools import cached_property, partial
 
 import casadi as ca
 import numpy as np
-from scipy.linalg.lapack import dtbtrs
 
 from ..._checks import Array
 from ...models import Symbolic, runge_kutta
@@ -48,7 +47,6 @@ class Shooting:
         n, m = self._n, self._m = x.numel(), u.numel()
         self._horizon = horizon
         self.block_of = block_of(horizon, blocks)
-        self._members = np.equal.outer(np.arange(blocks), self.block_of).astype(float)
         x_target, u_target = ca.SX.sym("x_target", n), ca.SX.sym("u_target", m)
         data, both = ca.vertcat(p, x_target, u_target), ca.vertcat(x, u)
         after, nodes = runge_kutta(model, x, u, p, sample_time, substeps)
@@ -64,69 +62,47 @@ class Shooting:
         # hide the branch that it leaves out, which may be undefined.
         direction = {"helper_options": {"ad_weight": float(not (integral or model.switching))}}
         slopes = ca.jacobian(ca.vertcat(after, errors), both, direction)
-        A, B, J = slopes[:n, :n], slopes[:n, n:], slopes[n:, :]
-        weighted = W @ errors
+        J, weighted = slopes[n:, :], W @ errors
         cost, gradient = ca.dot(errors, weighted), J.T @ (2 * weighted)
         estimate = ca.tril2symm(ca.tril(J.T @ (2 * W @ J)))
         self._symbols = (x, u, data, after, cost)
 
-        # The sensitivities solve x[k+1] - A x[k] = B u[k], a banded triangular system. Each
-        # sample gives its own columns of that matrix, already as LAPACK stores a band.
-        band = ca.SX(2 * n, n)
-        for column in range(n):
-            band[n - column : 2 * n - column, column] = -A[:, column]
         # Only the states must be found one after another.
         self._rollout = Rollout(_stage([x, u, data], [after]), horizon)
-        parts = _stage([x, u, data], [cost, gradient, estimate, band, B.T])
-        self._parts = Buffered.of(side_by_side(parts, horizon))
-        self._last_columns = np.zeros((1, 2 * n * n))
-
-        # Where each entry of each B goes, in a matrix with one row for each move.
-        samples, rows, columns = np.indices((horizon, n, m)).reshape(3, -1)
-        places = (self.block_of[samples] * m + columns, (samples + 1) * n + rows)
-        self._entries = np.ravel_multi_index(places, (blocks * m, (horizon + 1) * n))
-        self._selection = np.zeros((horizon, n + m, blocks * m))
-        self._selection[:, n:] = np.kron(self._members.T, np.eye(m)).reshape(horizon, m, -1)
+        stage = _stage([x, u, data], [cost, gradient, slopes[:n, :], estimate])
+        each = side_by_side(stage, horizon)
+        self._derivatives, self._sensitivities = _chain_rule(each, self.block_of)
 
     def evaluate(self, moves: Array, task: Task, price: float = 0.0) -> Point:
         """The cost and its derivatives, with the terminal cost counted ``1 + price`` times."""
         n, m = self._n, self._m
         inputs = moves.reshape(-1, m).take(self.block_of, axis=0)
         states = np.concatenate([task.state[None], *self._rollout(task.state, inputs, task.data)])
-        costs, slopes, estimates, band, Bs = self._parts(states[:-1], inputs, task.data)
-        band = np.concatenate([band, self._last_columns]).reshape(-1, 2 * n).T
-        plan = Candidate(inputs, states, sum(costs.ravel().tolist()), 0.0)
-        pulls, W = np.zeros(states.shape), None
-        pulls[:-1] = slopes[:, :n]
+        terminal, pull, W = 0.0, np.zeros(n), None
         if task.terminal_weight is not None:
             offset, W = states[-1] - task.target, 2 * (1 + price) * task.terminal_weight
-            plan.terminal_cost = float(offset @ task.terminal_weight @ offset)
-            pulls[-1] = W @ offset
-        # A costate is the slope, in one state, of all the cost from there on.
-        costates = dtbtrs(band, pulls.ravel(), "L", "T", "U")[0][n:].reshape(-1, 1, n)
-        gradient = self._members.dot(slopes[:, n:] + (costates @ Bs.reshape(-1, n, m))[:, 0])
+            terminal, pull = float(offset @ task.terminal_weight @ offset), W @ offset
+        along = (states[:-1], inputs, task.data)
+        running, gradient, costates, slopes, estimates = self._derivatives(*along, pull)
 
         def exact(_: Array) -> Array:
-            (stages,) = self._hessians(states[:-1], inputs, task.data, costates[:, 0])
-            return self._condense(stages, W, band, Bs)
+            (stages,) = self._hessians(*along, costates)
+            return self._condense(stages, W, slopes)
 
-        cost = plan.running_cost + (1 + price) * plan.terminal_cost
-        estimate = partial(self._condense, estimates, W, band, Bs)
-        return Point(moves, cost, gradient.ravel(), estimate, exact, extra=plan)
+        plan = Candidate(inputs, states, running.item(), terminal)
+        cost = plan.running_cost + (1 + price) * terminal
+        estimate = partial(self._condense, estimates, W, slopes)
+        return Point(moves, cost, gradient, estimate, exact, extra=plan)
 
-    def _condense(self, stages: Array, terminal: Array | None, band: Array, Bs: Array) -> Array:
+    def _condense(self, stages: Array, terminal: Array | None, slopes: Array) -> Array:
         """The Hessian in the moves, from each sample's Hessian in its own state and input."""
-        n, (horizon, both, size) = self._n, self._selection.shape
-        driven = np.zeros((size, band.shape[1]))
-        driven.put(self._entries, Bs)
-        S = dtbtrs(band, driven.T, "L", "N", "U", overwrite_b=True)[0]  # of the states to the moves
-        if not _largest(S[-n:]) <= _MOST_GROWTH * (_largest(Bs) + 1e-300):
-            return np.full((size, size), math.nan)
-        Z = self._selection.copy()
-        Z[:, :n] = S[:-n].reshape(horizon, n, -1)
-        weighted = stages.reshape(horizon, both, both) @ Z
-        hessian = Z.reshape(-1, size).T.dot(weighted.reshape(-1, size))
-        return hessian if terminal is None else hessian + S[-n:].T @ terminal @ S[-n:]
+        both = self._n + self._m
+        path, end, growth = self._sensitivities(slopes)
+        if not growth.item() <= _MOST_GROWTH:
+            return np.full((len(path), len(path)), math.nan)
+        weighted = stages.reshape(-1, both, both) @ path.T.reshape(self._horizon, both, -1)
+        hessian = path.dot(weighted.reshape(-1, len(path)))
+        return hessian if terminal is None else hessian + end @ terminal @ end.T
 
     @cached_property
     def _hessians(self) -> Buffered:
@@ -136,10 +112,35 @@ class Shooting:
         return Buffered.of(_stage([x, u, data, costate], [hessian]).map(self._horizon))
 
 
-def _largest(values: Array) -> float:
-    """The largest size, or NaN if there is one. On a small array, argmax is quicker than max."""
-    sizes = np.abs(values)
-    return sizes.item(sizes.argmax())
+def _chain_rule(each: ca.Function, block_of: np.ndarray) -> tuple[Buffered, Buffered]:
+    """Joins `each` sample's cost, gradient, slopes [A B] and Hessian along the horizon.
+
+    A change dz of the moves changes the path v = (x[0], u[0], x[1], ..., x[N]) by dv = F dv + E dz.
+    F holds each [A B], and E puts each move into the inputs of its block. I - F is sparse and
+    triangular, so solving with it is one pass along the horizon, and with its transpose one back.
+    """
+    (n, horizon), m = each.size_in(0), each.size1_in(1)
+    members = ca.Sparsity.triplet(horizon + 1, block_of[-1] + 1, range(horizon), block_of)
+    E = ca.kron(ca.DM(members, 1), ca.DM.eye(n + m)[:, n:])[:-m, :]
+    later = ca.Sparsity.triplet(horizon + 1, horizon + 1, range(1, horizon + 1), range(horizon))
+    places = ca.kron(later, ca.vertcat(ca.Sparsity.dense(n, n + m), ca.Sparsity(m, n + m)))
+
+    def links(slopes: ca.MX) -> ca.MX:
+        return ca.MX.eye(E.size1()) - ca.MX(places, ca.vec(slopes))[:-m, :-m]
+
+    x, u, _ = each.mx_in()
+    data, pull = ca.MX.sym("data", each.size1_in(2)), ca.MX.sym("pull", n)
+    costs, gradients, slopes, estimates = each(x, u, data)
+    # The slope, in each entry of v, of all the cost from there on. A state's is its costate.
+    onward = ca.solve(links(slopes).T, ca.veccat(gradients, pull))
+    costates = ca.reshape(onward[n:], m + n, horizon)[m:, :]
+    results = [ca.sum2(costs), E.T @ onward, costates, slopes, estimates]
+
+    given = ca.MX.sym("slopes", *slopes.shape)
+    S = ca.solve(links(given), ca.densify(E))  # of the path to the moves
+    growth = ca.norm_inf(S[-n:, :]) / (ca.norm_inf(given[n * n :, :]) + 1e-300)
+    sensitivities = Buffered([given], [S[:-n, :], S[-n:, :], growth], matrices=True)
+    return Buffered([x, u, data, pull], results), sensitivities
 
 
 def _stage(arguments: list[ca.SX], results: list[ca.SX]) -> ca.Function:
