@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -138,8 +138,7 @@ class Study(Generic[_Scenario]):
 
     @cached_property
     def _stored_survey(self) -> Survey | None:
-        path = Path(__file__).with_name("_surveys") / f"{self.name}.csv"
-        return read_survey(path, self.defaults) if path.exists() else None
+        return _survey_of(type(self))
 
     def _judge(self, check: Check) -> Claim:
         if check.id in self._judged:
@@ -167,3 +166,10 @@ class Study(Generic[_Scenario]):
     def _kept_claims(self) -> Ledger:
         kept = self._kept_ledger()
         return ledger_from_json(kept.read_text("utf-8")) if kept and kept.exists() else Ledger()
+
+
+@cache
+def _survey_of(kind: Any) -> Survey | None:
+    """Shared by all studies of a kind, as finding what decides each claim takes a while."""
+    path = Path(__file__).with_name("_surveys") / f"{kind.name}.csv"
+    return read_survey(path, kind.defaults) if path.exists() else None

@@ -44,13 +44,17 @@ def run(notebook: NotebookNode, environment: Mapping[str, str]) -> None:
     manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = NotebookClient(notebook, km=manager, timeout=_CELL_SECONDS, record_timing=False)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        own = {"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"}
         client.execute(
             cwd=folder,
-            env={**os.environ, **own, **environment},
+            env={**os.environ, **kernel_settings(folder), **environment},
             stderr=subprocess.DEVNULL,  # the kernel's own log; a cell's stderr is an output
             cleanup_kc=True,
         )
+
+
+def kernel_settings(folder: str) -> dict[str, str]:
+    """What keeps the user's IPython profile out of a kernel, and enforces its assertions."""
+    return {"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"}
 
 
 @functools.cache

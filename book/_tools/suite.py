@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 from collections.abc import Sequence
 
 from . import execute, sources
@@ -10,15 +11,18 @@ from .sources import BookError
 
 PARTS = ("unit", "notebooks", "student", "site")
 _PYTEST = ("pytest", *PYTEST_OPTIONS)
-_SITE, _STUDENT = "tests/site", "tests/notebooks/test_student_edition.py"
+_SITE = ("tests/site", "tests/tools")  # in one job, as they share the build of a small book
+_STUDENT = "tests/notebooks/test_student_edition.py"
 # The slowest folders of unit tests are jobs of their own, so that all cores finish together.
-_SLOW = ("tests/papers", "tests/controllers", "tests/identification", "tests/tools")
+_SLOW = ("tests/papers", "tests/controllers", "tests/identification")
 
 
 def test(parts: Sequence[str]) -> None:
     """Run the named parts, or all. "site" and "student" first bring the site up to date."""
     if unknown := [part for part in parts if part not in PARTS]:
         raise BookError(f"There is no part {unknown[0]!r}. On offer: {', '.join(PARTS)}.")
+    # Some fifty processes import the package, and Python may have been told to keep no bytecode.
+    compileall.compile_dir(sources.ROOT / "bioreactor_mpc", quiet=1)
     if failed := run_all(jobs_for(parts or PARTS)):
         raise BookError(f"Failed: {', '.join(failed)}.")
 
@@ -30,13 +34,14 @@ def jobs_for(parts: Sequence[str]) -> list[Job]:
         jobs += execute.jobs_for(sources.notebooks(), f"{__package__}.validate")
     if "site" in parts or "student" in parts:
         jobs.append(Job("book", ["book._tools", "book"], after=[job.name for job in jobs]))
-    for part, tests in (("site", _SITE), ("student", _STUDENT)):
-        if part in parts:
-            jobs.append(Job(part, [*_PYTEST, tests], after=["book"]))
+    if "site" in parts:
+        jobs.append(Job("site", [*_PYTEST, *_SITE], after=["book"]))
     if "unit" in parts:
-        others = [f"--ignore={tests}" for tests in (_SITE, _STUDENT, *_SLOW)]
+        others = [f"--ignore={tests}" for tests in (*_SITE, _STUDENT, *_SLOW)]
         jobs.append(Job("other unit tests", [*_PYTEST, *others]))
         # The other cores are busy, so a sweep that started workers would only lose time.
         alone = {"LOKY_MAX_CPU_COUNT": "1"}
         jobs += [Job(folder, [*_PYTEST, folder], alone) for folder in _SLOW]
+    if "student" in parts:
+        jobs.append(Job("student", [*_PYTEST, _STUDENT], after=["book"]))
     return jobs

@@ -23,8 +23,6 @@ import pytest
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_notebook
 
-from bioreactor_mpc._environment import AS_PUBLISHED
-
 from . import execute, sources
 from .jobs import PYTEST_OPTIONS
 
@@ -60,8 +58,7 @@ def _under_nbval(name: str, cells: list[NotebookNode], environment: Mapping[str,
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         copy = Path(folder, name)
         nbformat.write(new_notebook(cells=[new_code_cell(_LIVE_SLIDERS_TOO), *copies]), copy)
-        os.environ.update(environment)
-        os.environ.update({"IPYTHONDIR": str(Path(folder, ".ipython")), AS_PUBLISHED: "1"})
+        os.environ.update({**execute.kernel_settings(folder), **environment})
         options = [
             *PYTEST_OPTIONS,
             "-x",

@@ -25,13 +25,14 @@ def window():
     if not path:
         pytest.skip(f"No Chromium: 'apt-get install chromium', or set {CHROMIUM} to its path.")
     with sync_playwright() as playwright:
-        # An emulated graphics card and smooth scrolling would only cost time.
-        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+        # An emulated graphics card, optimising scripts that run once and smooth scrolling would
+        # only cost time.
+        options = ["--disable-gpu", "--js-flags=--no-turbofan --no-maglev"]
+        browser = playwright.chromium.launch(executable_path=path, args=options)
         window = browser.new_context(
             viewport={"width": 1280, "height": 1000}, reduced_motion="reduce"
         )
         window.set_default_timeout(PATIENCE)
-        window.new_page()  # or the window would close with each test's tab
         yield window
 
 
@@ -67,16 +68,19 @@ class Tab:
     """A tab that notes each script error, failed request and outside request as a fault."""
 
     def __init__(self, window):
-        self.page, self.faults = window.new_page(), []
+        self.page, self.faults, self.base, self.kept = window.new_page(), [], "", None
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("console", lambda said: said.type == "error" and self.faults.append(said.text))
+        self.page.route(lambda url: not url.startswith((self.base, "data:", "blob:")), self._refuse)
+
+    def _refuse(self, route):
+        self.faults.append(f"outside request: {route.request.url}")
+        route.abort()
 
     def open(self, base, name, width=1280):
-        def refuse(route):
-            self.faults.append(f"outside request: {route.request.url}")
-            route.abort()
-
-        self.page.route(lambda url: not url.startswith((base, "data:", "blob:")), refuse)
+        self.kept = None
+        self.page.goto("about:blank")  # so that the last page neither resizes nor asks for more
+        self.base = base
         self.page.set_viewport_size({"width": width, "height": 1000})
         self.page.goto(f"{base}/{name}")
         self.page.wait_for_function("!document.querySelector('.explorer:not([data-scene])')")
@@ -85,43 +89,42 @@ class Tab:
 
 
 @pytest.fixture
-def tab(window):
+def tab(window, shared_tab):  # which keeps the window open when this tab closes
     with window.new_page() as page:
         yield page
 
 
-@pytest.fixture
-def visit(window):
-    """Open a page of a site in a new tab. A fault fails the test."""
-    tab = Tab(window)
-    with tab.page:
-        yield tab.open
-    assert not tab.faults
-
-
 @pytest.fixture(scope="session")
-def shared_tab(window, site, name):
-    tab = Tab(window)
-    with tab.page:
-        tab.open(site.as_uri(), f"book/{name}.html")
-        yield tab
+def shared_tab(window):
+    """One for most tests, as a new tab must start a process and compile the scripts again."""
+    return Tab(window)
 
 
 @pytest.fixture
-def page_at(shared_tab):
+def visit(shared_tab):
+    """Open a page of a site afresh. A fault fails the test."""
+    yield shared_tab.open
+    faults, shared_tab.faults = shared_tab.faults, []
+    assert not faults
+
+
+@pytest.fixture
+def page_at(shared_tab, visit, site, name):
     """The page with the test's `name`, opened from a file, at any width.
 
     Loading is slow, so the tests of a page share one load. What a test changes, it must put back.
     """
 
     def resized(width):
+        if shared_tab.kept != name:
+            visit(site.as_uri(), f"book/{name}.html", width)
+            shared_tab.kept = name
         if shared_tab.page.viewport_size["width"] != width:
             shared_tab.page.set_viewport_size({"width": width, "height": 1000})
             shared_tab.page.evaluate(FOUR_FRAMES)
         return shared_tab.page
 
-    yield resized
-    assert not shared_tab.faults
+    return resized
 
 
 @pytest.hookimpl(trylast=True)
@@ -129,7 +132,7 @@ def pytest_collection_modifyitems(items):
     """Bring together the tests that can share a load, with those on a phone last."""
 
     def page(item):
-        shares = "shared_tab" in getattr(item, "fixturenames", ())
+        shares = "page_at" in getattr(item, "fixturenames", ())
         return (item.callspec.params["name"], "phone" in item.name) if shares else ()
 
     items.sort(key=page)

@@ -22,7 +22,7 @@ def count(path, names):
 
 EXPLORERS = {path.stem: count(path, "explore|watch") for path in sources.notebooks()}
 CHAPTERS = [name for name, number in EXPLORERS.items() if number]
-every_chapter = pytest.mark.parametrize("name", CHAPTERS, scope="session")
+every_chapter = pytest.mark.parametrize("name", CHAPTERS)
 # What the plots have painted, axes and all. Bokeh keeps its canvases in shadow roots.
 PAINTED = """async (canvases) => {
   for (let frame = 0; frame < 4; frame++) await new Promise(requestAnimationFrame);

@@ -15,7 +15,7 @@ from bioreactor_mpc import papers
 from book._tools import sources
 
 PAGES = [path.stem for path in sources.pages()]
-every_page = pytest.mark.parametrize("name", PAGES, scope="session")
+every_page = pytest.mark.parametrize("name", PAGES)
 
 # The theme hides what overflows, so the width of the document alone would not tell.
 CUT_OFF = """() => [...document.querySelectorAll("article *")].filter((node) => {
