@@ -2,13 +2,15 @@
 
 Most of matplotlib's time goes on making axes and ticks, and on its general search for a layout.
 So an easel keeps its axes from one picture to the next, and measures a stack's margins itself.
-Where only the data have changed, it draws only the curves again.
+A picture has three layers, and each is kept until it changes: the legends with the axes of x, then
+all that follows the ranges of y, then the curves.
 """
 
 from __future__ import annotations
 
-import io
-from collections.abc import Sequence
+import struct
+import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +19,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
+from numpy.typing import NDArray
 
 from ._draw import fill, plot_curves, shares_x
 from ._panels import Panel, colours, has_few_points, with_lone_samples
@@ -36,6 +38,7 @@ class Easel:
 
     def __init__(self) -> None:
         self._kind: object = None
+        self._layout: object = None
         self._frame: object = None
 
     def png(self, stack: Sequence[Panel], *, quickly: bool = False) -> bytes:
@@ -48,14 +51,9 @@ class Easel:
                 plot_curves(ax, with_lone_samples(panel))
         else:
             self._set_up(stack)
-        self._canvas.restore_region(self._background)
-        for ax in self.figure.axes:
-            for artist in _foreground(ax):
-                ax.draw_artist(artist)
+        self._paint(self._background, _foreground)
         self._frame = frame
-        file, options = io.BytesIO(), {"compress_level": 1 if quickly else 6}
-        imsave(file, self._canvas.buffer_rgba(), format="png", dpi=DPI, pil_kwargs=options)
-        return file.getvalue()
+        return _as_png(np.asarray(self._canvas.buffer_rgba()), effort=1 if quickly else 6)
 
     def _set_up(self, stack: Sequence[Panel]) -> None:
         """Put the panels on the axes, and keep a picture of all that lies behind the curves."""
@@ -63,7 +61,7 @@ class Easel:
             self.figure, _ = figure(len(stack), sharex=kind[0])
             self.figure.set(dpi=DPI, layout_engine="none")
             self._canvas: Any = FigureCanvasAgg(self.figure)
-            self._kind = kind
+            self._kind, self._layout = kind, None
         axes = self.figure.axes
         for ax in axes:
             for artist in filter(None, [*ax.lines, *ax.patches, *ax.texts, ax.get_legend()]):
@@ -71,10 +69,34 @@ class Easel:
         fill(axes, stack)
         _arrange(axes, *self.figure.bbox.size)
         for ax in axes:
-            for front in _foreground(ax):
-                front.set_animated(True)  # which the canvas leaves out
-        self._canvas.draw()
+            for upper in (*_middle(ax), *_foreground(ax)):
+                upper.set_animated(True)  # which the canvas leaves out
+        layout = [_frame(replace(p, ylim=None)) for p in stack], [ax.bbox.bounds for ax in axes]
+        if layout != self._layout:
+            self._canvas.draw()
+            self._layout, self._base = layout, self._canvas.copy_from_bbox(self.figure.bbox)
+        self._paint(self._base, _middle)
         self._background = self._canvas.copy_from_bbox(self.figure.bbox)
+
+    def _paint(self, under: object, layer: Callable[[Axes], list[Artist]]) -> None:
+        self._canvas.restore_region(under)
+        for ax in self.figure.axes:
+            for artist in layer(ax):
+                ax.draw_artist(artist)
+
+
+def _as_png(pixels: NDArray[np.uint8], effort: int) -> bytes:
+    """Pillow takes three times as long, as it tries filters on each row that a plot never needs."""
+    height, width, _ = pixels.shape
+    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # A leading 0 says "no filter".
+    chunks = [
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 6, 0, 0, 0),  # 8 bits each of RGBA
+        b"pHYs" + struct.pack(">2IB", *[round(DPI / 0.0254)] * 2, 1),  # pixels a metre
+        b"IDAT" + zlib.compress(rows.data, effort),
+        b"IEND",
+    ]
+    framed = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
 def _frame(panel: Panel) -> str:
@@ -87,6 +109,10 @@ def _frame(panel: Panel) -> str:
 def _curves(ax: Axes) -> list[Line2D]:
     """The lines that are not the marks of events, which lie lower."""
     return [line for line in ax.lines if line.get_zorder() >= Line2D.zorder]
+
+
+def _middle(ax: Axes) -> list[Artist]:
+    return [ax.yaxis, *ax.patches, *(line for line in ax.lines if line not in _curves(ax))]
 
 
 def _foreground(ax: Axes) -> list[Artist]:

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image
 
 from bioreactor_mpc.display import Curve, Panel, draw
 from bioreactor_mpc.display._easel import Easel
@@ -34,6 +35,10 @@ def with_other_data(old):
     return replace(old, curves=[replace(c, y=c.y[::-1] * gappy) for c in old.curves])
 
 
+def with_other_range(old):
+    return replace(old, ylim=(old.ylim[0], 1.04 * old.ylim[1]))
+
+
 def pixels(png):
     return imread(io.BytesIO(png))
 
@@ -41,15 +46,17 @@ def pixels(png):
 def test_a_picture_keeps_nothing_of_those_before_it():
     easel = Easel()
     for stack in STACKS:
-        for shown in (stack, [*map(with_other_data, stack)]):
+        for shown in (stack, [*map(with_other_data, stack)], [*map(with_other_range, stack)]):
             again = easel.png(shown, quickly=True)
             np.testing.assert_array_equal(pixels(again), pixels(Easel().png(shown)))
 
 
-def test_curves_drawn_over_a_kept_background_look_as_matplotlib_would_draw_them():
+@pytest.mark.parametrize("stack", STACKS[:2])
+@pytest.mark.parametrize("changed", [with_other_data, with_other_range])
+def test_what_is_drawn_over_a_kept_layer_looks_as_matplotlib_would_draw_it(stack, changed):
     easel, whole = Easel(), io.BytesIO()
-    easel.png(STACKS[0])
-    ours = easel.png([*map(with_other_data, STACKS[0])])
+    easel.png(stack)
+    ours = easel.png([*map(changed, stack)])
     for artist in easel.figure.findobj():
         artist.set_animated(False)
     easel.figure.savefig(whole, dpi=DPI)
@@ -75,3 +82,9 @@ def test_a_png_has_the_pixels_that_matplotlib_would_save():
     theirs.savefig(saved, dpi=DPI)
     np.testing.assert_array_equal(pixels(render(ours, "png")), pixels(saved.getvalue()))
     assert ours.dpi == theirs.dpi
+
+
+def test_a_png_is_sound_and_states_its_resolution():
+    with Image.open(io.BytesIO(Easel().png(STACKS[0]))) as picture:
+        assert picture.info["dpi"] == pytest.approx((DPI, DPI), abs=0.02)
+        picture.verify()  # every checksum
