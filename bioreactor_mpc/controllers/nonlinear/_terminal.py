@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,7 @@ REGIONS = ("cost-bound", "decrease")
 _SHRINK = 1.6  # from one shell of the search to the next
 _CLEAN_SHELLS = 5  # in a row, before the inside is taken to be clean
 _STARTS = 6
+_CENTRE = 1e-9  # of a search's first radius, within which it has found no edge
 _FLOOR = 1e-3  # of the largest weighted signal, for what has no weight of its own
 
 
@@ -287,8 +289,7 @@ def _largest_radius(
         except SolverError:
             trusted = False
             continue
-        # At the centre the excess is 0/0, and a search that ends there has found no edge.
-        if 1e-9 * outer < (length := outer * float(np.linalg.norm(z))) <= outer:
+        if _CENTRE * outer < (length := outer * float(np.linalg.norm(z))) <= outer:
             best = min(best, length)
             hints.append(outer * z)
     # Where a kink or a NaN defeats Newton's method, the samples decide, with a margin.
@@ -322,19 +323,21 @@ def _search_functions(model: Symbolic) -> tuple[Buffered, Program]:
     Given eq. 21, eq. 22 says that dV/dt + Δx' W* Δx is not positive. The excess is that over
     the margin by which the linearised model meets it, and so starts from -1 in every direction.
     """
-    x, u, p = model.symbols()
-    n, m = x.numel(), u.numel()
-    z, drift = ca.SX.sym("z", n), ca.SX.sym("drift", n)
-    flat = [ca.SX.sym("matrix", rows * n) for rows in (n, m, n, n, n)]
-    M, G, M_inverse, running, margin = (ca.reshape(entries, n, -1).T for entries in flat)
-    data = ca.vertcat(x, u, p, drift, *flat)
-    rate = M_inverse @ (model.f(x + M @ z, u + G @ z, p) - drift)
-    ratio = ca.dot(z, 2 * rate + running @ z) / ca.bilin(margin, z, z)
-    excess = ca.Function("excess", [z, data], [ratio])
-    count = len(_directions(n))
-    points, shared = ca.MX.sym("points", n, count), ca.MX.sym("data", data.numel())
-    outer = ca.SX.sym("outer")
+    n, m = len(model.states), len(model.inputs)
+    ends = np.cumsum([0, n, m, len(model.nominal), n, *(rows * n for rows in (n, m, n, n, n))])
+
+    def excess(z: Any, data: Any) -> Any:
+        """At each column of z."""
+        x, u, p, drift, *flat = ca.vertsplit(data, ends.tolist())
+        M, G, M_inverse, running, margin = (ca.reshape(entries, n, -1).T for entries in flat)
+        rate = M_inverse @ (model.f.map(z.size2())(x + M @ z, u + G @ z, p) - drift)
+        return ca.sum1(z * (2 * rate + running @ z)) / ca.sum1(z * (margin @ z))
+
+    points, shared = ca.MX.sym("points", n, len(_directions(n))), ca.MX.sym("data", int(ends[-1]))
+    z, data, outer = ca.SX.sym("z", n), ca.SX.sym("data", shared.numel()), ca.SX.sym("outer")
+    # The excess is 0/0 at the centre, which a search would never leave. So that step is refused.
+    distance = ca.if_else(ca.sumsqr(z) > _CENTRE**2, ca.sumsqr(z), np.inf)
     return (
-        Buffered([points, shared], [excess.map(count, [False, True], [False])(points, shared)]),
-        Program(z, ca.vertcat(data, outer), ca.sumsqr(z), excess(outer * z, data)),
+        Buffered([points, shared], [excess(points, shared)]),
+        Program(z, ca.vertcat(data, outer), distance, excess(outer * z, data)),
     )
