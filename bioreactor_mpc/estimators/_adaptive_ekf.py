@@ -221,8 +221,10 @@ class _Window:
         return lost_states(self._model.states, variances, self._P + self._Q)
 
     def _path(self, beliefs: list[Array]) -> tuple[Array, Array, Array]:
-        # A window that is still filling is padded, so that one compiled check serves throughout.
-        rows = np.minimum(np.arange(self._settings.horizon), len(self._data) - 1)
+        # A window that is still filling is padded, so that a few compiled checks serve throughout.
+        filled, horizon = len(self._data), self._settings.horizon
+        padded = min(filled + -filled % max(horizon // 8, 5), horizon)
+        rows = np.minimum(np.arange(padded), filled - 1)
         states = np.array(beliefs)[rows, : len(self._first)]
         inputs = np.array([sample[0] for sample in self._data])[rows]
         parameters = self._known.copy()
