@@ -60,18 +60,18 @@ class RecursiveLeastSquares:
         phi = np.asarray(regressor, dtype=float)
         if phi.shape != self.coefficients.shape:
             phi = _checks.vector("regressor", regressor, self.coefficients.size)
-        error = float(target - phi @ self.coefficients)
+        error = float(target - phi.dot(self.coefficients))
         if not math.isfinite(error):
             values = np.append(phi, target)
             if np.isnan(values).any() and not np.isinf(values).any():
                 return math.nan
             raise SettingsError(f"regressor and target must be finite, not {phi} and {target}.")
-        direction = self.covariance @ phi
-        spread = self._forgetting + phi @ direction
+        direction = self.covariance.dot(phi)
+        spread = self._forgetting + float(phi.dot(direction))
         self.coefficients = self.coefficients + direction * (error / spread)
         P = (self.covariance - direction[:, None] * direction / spread) / self._forgetting
         # The trace is a cheap upper bound on the largest eigenvalue.
-        if P.trace() > self._ceiling:
+        if sum(P.diagonal().tolist()) > self._ceiling:
             values, vectors = np.linalg.eigh(P)
             root = vectors * np.sqrt(values.clip(0.0, self._ceiling))
             P = root @ root.T

@@ -39,18 +39,20 @@ def predictor(
     A_delta = _padded([now - last for now, last in zip([*A, 0.0], [0.0, *A], strict=True)], size_f)
     numerator, noise = _padded(B, size_h), _padded(T, size_h)
     F, H = _padded(T, size_f), [0.0] * size_h
-    step_response, rows_f, rows_h = [], [], []
+    step_response, rows = [], []
     for _ in range(horizon):
         e = F[0]
         g = H[0] + e * numerator[0]
-        F = [F[i] - e * A_delta[i] for i in range(1, size_f)]
-        H = [H[i] + e * numerator[i] - g * noise[i] for i in range(1, size_h)]
+        for i in range(1, size_f):
+            F[i - 1] = F[i] - e * A_delta[i]
+        for i in range(1, size_h):
+            H[i - 1] = H[i] + e * numerator[i] - g * noise[i]
+        F[-1] = H[-1] = 0.0
         step_response.append(g)
-        rows_f.append(F)
-        rows_h.append(H)
-        F, H = [*F, 0.0], [*H, 0.0]
+        rows += F + H
     G = np.array([*step_response, 0.0])[_lags(horizon, moves)]
-    return Predictor(G, np.array(rows_f), np.array(rows_h))
+    table = np.array(rows).reshape(horizon, -1)
+    return Predictor(G, table[:, : size_f - 1], table[:, size_f:-1])
 
 
 def remember(history: Array, newest: float | Array) -> None:

@@ -190,7 +190,7 @@ class _Law:
         A, B = [1.0, *coefficients[:order]], coefficients[order:]
         G, F, H = predictor(A, B, settings.horizon, self._planner.moves)
         model = float(self._model[0])
-        free = F @ self._model + H @ (self._v[:-1] - self._v[1:]) + (y - model)
+        free = F.dot(self._model) + H.dot(self._v[:-1] - self._v[1:]) + (y - model)
         reference = seen.preview(settings.horizon)[:, 0] if settings.preview else seen.reference
         move = self._planner.move(G, free, reference, previous, seen)
         planned = cast(float, move.input)
@@ -214,7 +214,7 @@ class _Law:
             residual = y - float(regressor @ self._fit.coefficients)
         else:
             residual = self._fit.update(regressor, y)
-        model = float(np.concatenate([-self._model[:-1], self._v]) @ self._fit.coefficients)
+        model = float(np.concatenate([-self._model[:-1], self._v]).dot(self._fit.coefficients))
         # Beyond this size, rounding alone spoils the gap between plant and model.
         if not abs(model) <= 1e9 * self._size:
             raise DivergenceError(
@@ -233,7 +233,7 @@ class _Law:
             return np.nan
 
     def _invert(self, v: float) -> float:
-        if not np.isfinite(u := self._inverse(v)):
+        if not math.isfinite(u := self._inverse(v)):
             low, high = self._settings.static_map.reach
             raise InfeasibleError(
                 f"the plan asks for v = {v:.4g}, but the static map reaches only from "
