@@ -138,7 +138,8 @@ class Study(Generic[_Scenario]):
 
     @cached_property
     def _stored_survey(self) -> Survey | None:
-        return _survey_of(type(self))
+        kind: type = type(self)
+        return _survey_of(kind)
 
     def _judge(self, check: Check) -> Claim:
         if check.id in self._judged:
