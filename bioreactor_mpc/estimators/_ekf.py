@@ -17,7 +17,7 @@ from .._errors import DivergenceError, SettingsError
 from .._interfaces import Estimate, Observation
 from ..models import Model, Symbolic, symbolic
 from ..simulation import Run
-from ..solvers import Buffered
+from ..solvers import Buffered, exponential
 from ._history import History, Memory, Sample
 from ._recorded import filtered
 
@@ -154,14 +154,12 @@ class _Belief(NamedTuple):
     values: Array | None  # of the parameters; None before the first sample
 
     def after(self, sample: Sample) -> _Belief:
-        from scipy.linalg import expm
-
         model, held, prior, P = self.model, sample.held, self.state, self.P
         if self.values is not None and sample.duration:
             with np.errstate(all="ignore"):
                 A = model.jacobians(self.prior, held, self.values)[0]
                 # A root has no slope at zero, as in an empty tank. Take it as flat.
-                Phi = expm(np.where(np.isfinite(A), A, 0.0) * sample.duration)
+                Phi = exponential(np.where(np.isfinite(A), A, 0.0) * sample.duration)
                 P = Phi @ P @ Phi.T + self.Q * (sample.duration / self.sample_time)
             prior = model.advance(self.state, held, self.values, sample.duration)
         values = model.values(sample.parameters, sample.time)

@@ -16,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._checks import Array
+from ..solvers import exponential
 
 
 def denominator(shape: Array) -> Array:
@@ -69,9 +70,7 @@ def forced(roots: np.ndarray, delay: float, zeros: int, input: Array) -> list[Ar
 def _transition(roots: np.ndarray) -> np.ndarray:
     """The chain's matrix exponential. Entry 0 is the held input; each state lags the one before."""
     if len(roots) > 2:
-        from scipy.linalg import expm
-
-        return expm(np.diag(np.append(0, roots)) - np.diag(roots, -1))
+        return exponential(np.diag(np.append(0, roots)) - np.diag(roots, -1))
     # The closed form is many times quicker. Each row adds up to 1, since each lag has a gain of 1.
     left, gone = np.exp(roots).tolist(), (-np.expm1(roots)).tolist()
     if len(roots) == 1:

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ..solvers import exponential
 from ._agreement import require_sample_time, warn_of_time_base
 
 _MOST_UNCERTAIN = 14  # coefficients; each one doubles the number of vertices
@@ -161,11 +162,9 @@ def _hold(
     A: Array, B: Array, C: Array, D: Array, sample_time: float, delay: float
 ) -> tuple[Array, Array, Array, Array]:
     """The exact zero-order hold of stacked systems whose input arrives `delay` late."""
-    from scipy.linalg import expm
-
     count, order = A.shape[:2]
     joint = np.concatenate([np.concatenate([A, B], axis=2), np.zeros((count, 1, order + 1))], 1)
-    whole = expm(joint * sample_time)[:, :order]
+    whole = exponential(joint * sample_time)[:, :order]
     stored = math.ceil(delay / sample_time - 1e-9)
     if stored == 0:
         return whole[:, :, :order], whole[:, :, order:], C, D
@@ -175,7 +174,7 @@ def _hold(
             f"{_LONGEST_DELAY} is the most."
         )
     # The oldest stored input acts for the first part of a sample, and the next one for the rest.
-    rest = expm(joint * max(stored * sample_time - delay, 0.0))[:, :order, order]
+    rest = exponential(joint * max(stored * sample_time - delay, 0.0))[:, :order, order]
     # Columns: the states, the stored inputs from the oldest on, and the new input.
     step = np.zeros((count, order + stored, order + stored + 1))
     step[:, :order, : order + 1] = whole

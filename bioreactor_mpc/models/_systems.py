@@ -14,6 +14,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ..solvers import exponential
 from ._agreement import require_sample_time, warn_of_time_base
 from ._interval import IntervalTransferFunction
 from ._realisation import realised, without_copies
@@ -40,12 +41,15 @@ def sampled(system: System, sample_time: float) -> tuple[Array, Array, Array, Ar
         raise SettingsError(f"system has no state-space form: {error}") from None
     for matrix in (space.A, space.B, space.C, space.D):
         _checks.array("system", matrix)
+    A, B, C, D = (np.array(matrix, dtype=float) for matrix in (space.A, space.B, space.C, space.D))
     if space.isdtime(strict=True):
         require_sample_time(space, sample_time)
     elif space.nstates:
         warn_of_time_base(space)
-        space = space.sample(sample_time, method="zoh")
-    A, B, C, D = (np.array(matrix, dtype=float) for matrix in (space.A, space.B, space.C, space.D))
+        # A held input is a further state that does not change.
+        joint = np.pad(np.hstack([A, B]), [(0, space.ninputs), (0, 0)])
+        held = exponential(joint * sample_time)[: len(A)]
+        A, B = held[:, : len(A)].copy(), held[:, len(A) :].copy()
     if has_states or system.issiso() or not len(A):
         return A, B, C, D
     return without_copies((A, B, C, D))

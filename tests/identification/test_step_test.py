@@ -86,6 +86,14 @@ def test_the_response_of_two_lags_is_exact_even_if_they_are_equal(lag, damping):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9 * np.abs(theirs).max())
 
 
+@pytest.mark.parametrize("lag", [0.05, 0.18, 3.7])
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-12])
+def test_so_is_the_response_of_three(lag, gap):
+    (ours,) = forced(poles(np.log([lag, 1, lag * (1 + gap)])), 7.5, 0, SEVERAL)
+    theirs = response(SEVERAL, ([1], [lag**3, 3 * lag**2, 3 * lag, 1]))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9 * np.abs(theirs).max())
+
+
 GOOD = {
     "one step": SINGLE,
     "one late step": 1.0 * (T >= 290),

@@ -9,6 +9,15 @@ from bioreactor_mpc.models import LinearPlant, Model
 LAG = control.tf(2, [3, 1])
 
 
+def test_two_tanks_whose_rates_differ_only_by_rounding_are_sampled_exactly():
+    tanks = control.ss([[-0.3, 0.3], [0, -0.1 * 3]], [[0], [0.3]], [[1, 0]], 0)
+    plant = LinearPlant(tanks, sample_time=20)
+    run = simulate(
+        plant, OpenLoop(0, sample_time=20), duration=60, initial_state=[0, 1], initial_input=0
+    )
+    np.testing.assert_allclose(run["y"], 0.3 * run.t * np.exp(-0.3 * run.t), rtol=1e-10)
+
+
 def test_it_agrees_with_the_same_plant_integrated_as_differential_equations():
     def equations(a, b, u1, u2):
         return {"a": b - a + u1, "b": u2 - 2 * b, "y1": a + 0.5 * u2, "y2": b}
