@@ -53,26 +53,27 @@ class ParametricQP:
         self._shift = np.pad(rows[:, size:], ((size, 0), (0, 0)))
         self._lower, self._upper = bounds / np.append(self._unit, np.ones(len(rows)))
         self._qp = QP(self._H, self._A)
+        # The quick way keeps the caller's units. A lower bound is a ceiling on the negative.
         best = -np.linalg.solve(self._H, self._F)
-        self._free = best * self._unit[:, None]
-        # A lower bound is a ceiling on the signal's negative.
-        signed = np.vstack([best, self._A @ best]) + self._shift
-        self._sides = np.asfortranarray(np.vstack([signed, -signed]))
-        self._ceilings = np.append(self._upper, -self._lower)
+        free = np.vstack([best * self._unit[:, None], self._A @ best]) + self._shift
+        self._sides = np.asfortranarray(np.vstack([free, -free]))
+        self._ceilings = np.append(bounds[1], -bounds[0])
+        self._correction = QP(cost[:size, :size], self._A / self._unit)
 
     def start(self) -> Callable[[Array], Array]:
         """A fresh function from the parameters to the checked z."""
-        correction = self._qp.warm()
+        correction, size, stiffness = self._correction.warm(), len(self._H), self._unit**-2
 
         def solve(parameters: Array) -> Array:
             # The answer is the free minimum, or the cheapest step from it that meets the bounds.
-            free, room = self._free.dot(parameters), self._ceilings - self._sides.dot(parameters)
+            values = self._sides.dot(parameters)
+            free, room = values[:size], self._ceilings - values
             if least(room) >= 0:
                 return free
             if (step := correction(room)) is not None:
-                z = free / self._unit + step
-                if step.dot(step) <= _CANCELLED**2 * z.dot(z):
-                    return z * self._unit
+                z = free + step
+                if stiffness.dot(step * step) <= _CANCELLED**2 * stiffness.dot(z * z):
+                    return z
             return self._from_cold(parameters)
 
         return solve

@@ -112,7 +112,8 @@ class OffsetFreeMPC(Bounded):
 
         def law(seen: Observation) -> Move:
             estimate, previous = observe(seen), seen.previous_input
-            state[...], held[...] = estimate.state, previous - u0
+            state[...] = estimate.state
+            np.subtract(previous, u0, out=held)
             target[...], fallback = reach.target(state, seen.reference - y0, seen)
             if estimate.fallback:
                 fallback = also(fallback, estimate.fallback)

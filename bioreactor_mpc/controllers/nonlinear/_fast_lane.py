@@ -106,7 +106,7 @@ class FastLane:
         return self._substeps.settle(np.array([task.state, task.target]), held, parameters)
 
     def _shifted(self, plan: Candidate) -> Array:
-        return (self._shift @ plan.inputs).ravel()
+        return self._shift.dot(plan.inputs).ravel()
 
     def _without_region(self, task: Task) -> Candidate | None:
         if self._free is not None:
