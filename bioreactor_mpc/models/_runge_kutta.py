@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import DivergenceError
-from ..solvers import Buffered
+from ..solvers import Buffered, side_by_side
 from ._symbolic import Symbolic
 
 _TOLERANCE = 1e-4  # of each state's size, over one sample
@@ -80,7 +80,7 @@ class Substeps:
 
 def _comparison(model: Symbolic, duration: float, count: int, rows: int) -> Buffered:
     each = model.built(_error, duration, count)
-    return Buffered.of(each.map(rows, [False, False, True, True], [False]))
+    return Buffered.of(side_by_side(each, rows))
 
 
 def _error(model: Symbolic, duration: float, count: int) -> ca.Function:

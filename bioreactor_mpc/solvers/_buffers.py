@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array
 
 _FEW_SAMPLES = 16  # below this, a run is usually over before `side_by_side` has paid for itself
+_MOST_OPERATIONS = 5000  # a larger graph takes long to copy, and gains little
 
 
 class Buffered:
@@ -96,8 +97,10 @@ def side_by_side(function: ca.Function, samples: int) -> ca.Function:
     with each operation working on all the samples at once. For 20 samples that is four times as
     quick, and repays the copying within some hundred calls.
     """
+    if samples < _FEW_SAMPLES or function.n_instructions() > _MOST_OPERATIONS:
+        return function.map(samples)
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if samples < _FEW_SAMPLES or ca.OP_CALL in operations:
+    if ca.OP_CALL in operations:
         return function.map(samples)
     arguments = [ca.MX.sym(name, function.numel_in(name), samples) for name in function.name_in()]
     given = [ca.horzsplit(argument.T) for argument in arguments]
