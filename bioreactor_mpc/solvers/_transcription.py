@@ -62,6 +62,7 @@ class HorizonPlanner:
         self._meshes: list[tuple[float, ...]] = []  # each finer than the one before
         self._last: Path | None = None
         self._accurate = 0
+        self._recipe: tuple[Path, tuple[float, ...], Scales] | None = None  # with mesh and scales
 
     @property
     def elements(self) -> int:
@@ -83,22 +84,44 @@ class HorizonPlanner:
             self._last = self._last.resampled(self._meshes.pop(), self._meshes[-1])
             self._accurate = 0
 
+    def _recall(self, request: Request) -> None:
+        """Start from the open-loop plan for as long as it fits at least as well as the last one.
+
+        A batch's first estimates swing widely, and Newton's method is slow to follow them back.
+        """
+        recipe, self._recipe = self._recipe, None
+        if recipe is None or self._last is None:
+            return
+        path, cuts, scales = recipe
+        if cuts != self._meshes[-1] or scales is not self._scales:
+            return
+        path = path.shifted(scales, len(request.data))
+        task = self._task(request, self._ceilings_from(request), 0.0)
+
+        def misfit(guess: Path) -> float:
+            values = self._evaluate(task, guess)[2]
+            return float(np.abs(values - values.clip(task.lower, task.upper)).sum())
+
+        if misfit(path) <= misfit(self._last):
+            self._last, self._recipe = path, (path, cuts, scales)
+
     def plan(self, request: Request) -> Solution:
         """The best plan that was found: a local minimum."""
         if request.step == self._step + 1:
             self._shift(len(request.data))
+            self._recall(request)
         elif request.step != self._step:
             self._begin(request)
         self._step = request.step
         found = self._refined(request, _PRICES[0])
         if found.excess.any():
-            kept, meshes, scales = self._last, list(self._meshes), self._scales
+            kept = self._last, self._recipe, list(self._meshes), self._scales
             try:
                 if not (pressed := self._refined(request, _PRICES[1])).excess.any():
                     return pressed
             except RunError:
                 pass
-            self._last, self._meshes, self._scales = kept, meshes, scales
+            self._last, self._recipe, self._meshes, self._scales = kept
         return found
 
     def try_out(self, request: Request, inputs: Array) -> tuple[float, float]:
@@ -108,8 +131,7 @@ class HorizonPlanner:
         if (path := self._simulated(request, inputs)) is None:
             return np.inf, np.inf
         task = self._task(request, self._ceilings_from(request), 0.0)
-        chain = self._compiled.chain(len(task.data), self._positive)
-        costs = chain.evaluate(task, path.variables(self._scales), np.zeros(task.lower.shape))[0]
+        costs = self._evaluate(task, path)[0]
         ends = zip(path.nodes[:, -1, -1], inputs, request.data, strict=True)
         limited = np.array([self._compiled.at_start(*end)[1].ravel() for end in ends])
         excess = np.maximum(limited - self.bounds.ceilings, 0.0)
@@ -183,6 +205,8 @@ class HorizonPlanner:
                 self._rescale(request, plan)
                 self._last = replace(plan, multipliers=None)
             else:
+                if request.open_loop:
+                    self._recipe = plan, cuts, scales
                 self._accurate = self._accurate + 1 if worst < 0.01 else 0
                 cost = (answer.cost - price * excess.sum()) * scales.cost * request.emphasis
                 over = self._true_excess(truth, ceilings)
@@ -268,12 +292,14 @@ class HorizonPlanner:
         self._scales = Scales(x, u, np.clip(height, 0.01 * size, size), size)
         # The cost's size is how much it changes when a signal changes by its own size.
         task = self._task(request, self._ceilings_from(request), 0.0)
-        _, gradient, _, _, hessian = self._compiled.chain(len(task.data), self._positive).evaluate(
-            task, guess.variables(self._scales), np.zeros(task.lower.shape)
-        )
+        _, gradient, _, _, hessian = self._evaluate(task, guess)
         change = np.abs(gradient).sum() + np.abs(hessian.diagonal(axis1=1, axis2=2)).sum()
         if 0 < change < np.inf:
             self._scales = replace(self._scales, cost=change / len(guess.inputs) / 10)
+
+    def _evaluate(self, task: Task, path: Path) -> list[Array]:
+        chain = self._compiled.chain(len(task.data), self._positive)
+        return chain.evaluate(task, path.variables(self._scales), np.zeros(task.lower.shape))
 
     def _ceilings_from(self, request: Request) -> Array:
         now = self._compiled.at_start(request.state, request.previous_input, request.data[0])[1]

@@ -13,10 +13,12 @@ from bioreactor_mpc import (
     SettingsError,
     SettingsWarning,
     simulate,
+    steps,
 )
 from bioreactor_mpc.controllers import EconomicNMPC
 from bioreactor_mpc.estimators import AdaptiveEKF
 from bioreactor_mpc.models import Model, protein_reactor
+from bioreactor_mpc.solvers._chain import Chain
 
 INF = np.inf
 START = [0, 0, 1, 5, 1]
@@ -100,6 +102,23 @@ def test_a_batch_with_a_measured_growth_rate_harvests_all_that_is_possible(
     assert {plan.t[-1] for plan in run.plans[:-1]} == {15.0}
     assert list(run.status[-2:]) == ["optimal", "finished"]
     assert run["predicted_profit"] == pytest.approx(run["Pm"][-1], rel=1e-3)
+
+
+def test_a_plan_returns_to_the_first_when_an_early_estimate_swings_back(protein, monkeypatch):
+    def run(factor):
+        options = {"initial_state": START, "initial_input": 0, "measured": ["growth_factor"]}
+        told = {"growth_factor": factor}
+        return simulate(protein.model, protein, duration=1.5, disturbances=told, **options)
+
+    steady, sizes, evaluate = run(1.0), [], Chain.evaluate
+    monkeypatch.setattr(
+        Chain, "evaluate", lambda *given: sizes.append(len(given[2])) or evaluate(*given)
+    )
+    swung = run(steps({0: 1.0, 0.5: 1.25, 1: 1.0}))
+    # Half an hour of faster growth adds 4 % to the cells, and so to the harvest.
+    gain = swung["predicted_profit"][2] / steady["predicted_profit"][2]
+    assert gain == pytest.approx(np.exp(0.25 * 0.3 * 0.5), rel=1e-3)
+    assert sizes.count(min(sizes)) < sizes.count(max(sizes)) / 2
 
 
 def test_a_receding_horizon_rides_the_limit_on_biomass():
