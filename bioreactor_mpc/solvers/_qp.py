@@ -39,15 +39,16 @@ class QP:
         if not math.isfinite(H.sum() + A.sum()):
             raise _not_finite()
         curvature = H.diagonal()
-        self._scale = np.where(curvature > 0, curvature, max(curvature.max(), 0) or 1.0) ** -0.5
+        if least(curvature) <= 0:
+            curvature = np.where(curvature > 0, curvature, max(curvature.max(), 0) or 1.0)
+        self._scale = curvature**-0.5
         self._H = np.ascontiguousarray(H * self._scale * self._scale[:, None])
         rows = A * self._scale
         norms = np.abs(rows).max(axis=1)
         # A row that no variable reaches, such as an output within the dead time, is met or not.
-        self._idle = len(H) + np.flatnonzero(norms == 0)
-        norms[norms == 0] = 1.0
+        (idle,) = (norms == 0).nonzero()
+        self._idle, norms[idle] = len(H) + idle, 1.0
         self._A = np.ascontiguousarray(rows / norms[:, None])
-        self._signals = np.concatenate([np.eye(len(H)), self._A])
         self._units = np.concatenate([self._scale, norms])
 
     def solve(self, f: Array, lower: Array, upper: Array) -> Array:
@@ -60,7 +61,7 @@ class QP:
         SolverError
             If the solver stops early, or its answer is not feasible and stationary.
         """
-        if not (lower <= upper).all():
+        if not within(lower, -np.inf, upper):
             raise _infeasible() if (lower > upper).any() else _not_finite()
         f, lower, upper = f * self._scale, lower / self._units, upper / self._units
         if len(self._idle):
@@ -68,7 +69,7 @@ class QP:
                 raise _infeasible()
             lower[self._idle], upper[self._idle] = -np.inf, np.inf
         # Either the slope or a bound that excludes zero sets the size of the answer.
-        size = float(np.concatenate([f, -f, lower, -upper]).max())
+        size = _most(np.concatenate([np.abs(f), lower, -upper]))
         if not size < math.inf:
             raise _not_finite()
         if size < 1e-200:
@@ -82,7 +83,8 @@ class QP:
 
         It takes ``[upper, -lower]``, and gives None wherever `solve` itself must decide.
         """
-        H, signals, scale, solver = self._H, self._signals, self._scale, daqp.Model()
+        H, scale, solver = self._H, self._scale, daqp.Model()
+        signals = np.concatenate([np.eye(len(H)), self._A])
         count, units, sides = len(signals), np.tile(self._units, 2), np.vstack([signals, -signals])
         far, inactive = np.full(count, UNBOUNDED), np.zeros(count, dtype=np.intc)
         solver.setup(H, np.zeros(len(H)), self._A, far, -far)
@@ -117,12 +119,12 @@ class QP:
         if flag not in (_EXACT, _INEXACT):
             reason = _REASONS.get(flag, f"flag {flag}")
             raise SolverError(f"the QP solver failed: {reason}.", _ADVICE)
-        excess, curvature = self._excess(x, lower, upper), H @ x
-        gradient = curvature + f + info["lam"] @ self._signals
-        slope = np.abs(gradient).max() / (1 + np.abs(curvature).max())
+        excess, curvature = self._excess(x, lower, upper), H.dot(x)
+        gradient = curvature + f + info["lam"][:count] + info["lam"][count:].dot(A)
+        slope = _most(np.abs(gradient)) / (1 + _most(np.abs(curvature)))
         if flag == _INEXACT:
             # A multiplier may only push back from a bound that the answer touches.
-            values = self._signals @ x
+            values = self._values(x)
             room = np.where(info["lam"] > 0, upper - values, values - lower) / (1 + np.abs(values))
             idle = np.where(room > _TOLERANCE, info["lam"], 0.0)
             slope = max(slope, np.abs(idle).max() / (1 + np.abs(curvature).max()))
@@ -135,13 +137,20 @@ class QP:
         return x
 
     def _excess(self, x: Array, lower: Array, upper: Array) -> float:
-        values = self._signals @ x
-        return (np.maximum(lower - values, values - upper) / (1 + np.abs(values))).max()
+        values = self._values(x)
+        return _most(np.maximum(lower - values, values - upper) / (1 + np.abs(values)))
+
+    def _values(self, x: Array) -> Array:
+        return np.concatenate([x, self._A.dot(x)])
 
 
 def least(values: Array) -> float:
     """The least value, or NaN if there is one. On short arrays, argmin is quicker than min."""
     return values.item(values.argmin())
+
+
+def _most(values: Array) -> float:
+    return values.item(values.argmax())
 
 
 def within(values: Array, lower: Array | float, upper: Array | float) -> bool:
