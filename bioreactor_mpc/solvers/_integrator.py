@@ -42,8 +42,11 @@ def integrator(
 
 def integrated(integrate: Callable[[], _Result]) -> _Result | None:
     """What a call of an integrator returns, or None if it fails."""
-    with suppress(RuntimeError):
+    try:
         return integrate()
+    except RuntimeError as error:
+        if "CV_TOO_MUCH_WORK" in str(error):  # It took all of its steps, and would again.
+            return None
     # CasADi reports Ctrl-C as a failure too, but only a true failure happens twice.
     with suppress(RuntimeError):
         integrate()
