@@ -121,13 +121,14 @@ class QP:
             raise SolverError(f"the QP solver failed: {reason}.", _ADVICE)
         excess, curvature = self._excess(x, lower, upper), H.dot(x)
         gradient = curvature + f + info["lam"][:count] + info["lam"][count:].dot(A)
-        slope = _most(np.abs(gradient)) / (1 + _most(np.abs(curvature)))
+        slope = _most(np.abs(gradient))
         if flag == _INEXACT:
             # A multiplier may only push back from a bound that the answer touches.
             values = self._values(x)
             room = np.where(info["lam"] > 0, upper - values, values - lower) / (1 + np.abs(values))
             idle = np.where(room > _TOLERANCE, info["lam"], 0.0)
-            slope = max(slope, np.abs(idle).max() / (1 + np.abs(curvature).max()))
+            slope = max(slope, _most(np.abs(idle)))
+        slope /= 1 + _most(np.abs(curvature))
         if not (excess <= _TOLERANCE and slope <= _TOLERANCE):
             raise SolverError(
                 f"the QP solver's answer fails its check (constraints off by "
