@@ -15,11 +15,13 @@ from .._errors import SettingsError, warn
 from .._interfaces import Observation
 from ..solvers import Buffered, integrated, integrator
 from ._agreement import require_sizes
+from ._extrapolation import Extrapolation
 from ._integration import patiently, stopped, undefined
-from ._tracing import asks_for_time, switched_by, trace
+from ._tracing import asks_for_time, is_smooth, switched_by, trace
 
 _Built = TypeVar("_Built")
 _MOST_BUILT = 200
+_MOST_OPERATIONS = 300  # for the short cut, which holds 48 copies of the equations
 
 
 class Symbolic:
@@ -111,6 +113,10 @@ class Symbolic:
     def advance(self, state: Array, input: Array, parameters: Array, duration: float) -> Array:
         """The state after `duration`, by the plant's own integrator."""
         size = self.sizes(state, input, parameters, duration)
+        if self._short_cut:
+            found = self._short_cut(state, input, parameters, size, duration)
+            if found is not None:
+                return found
         held = np.concatenate([input, parameters, [duration], size])
         found = integrated(lambda: self._integrator(state / size, 0, held, 0, 0, 0, 0)[0][0])
         if found is not None:
@@ -222,6 +228,13 @@ class Symbolic:
         duration = ca.SX.sym("duration")
         size = ca.fmax(ca.fabs(x), 0.01 * self.reach(x, u, p, duration))
         return Buffered([x, u, p, duration], [ca.if_else(size > 1e-200, size, 1)])
+
+    @cached_property
+    def _short_cut(self) -> Extrapolation | None:
+        """None where its long steps could stride over a pulse or a limit, or it is too large."""
+        if self.uses_time or self.f.n_instructions() > _MOST_OPERATIONS or not is_smooth(self.f):
+            return None
+        return Extrapolation(self.f, self._tolerance)
 
     @cached_property
     def _integrator(self) -> Buffered:

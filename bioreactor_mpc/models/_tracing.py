@@ -119,6 +119,12 @@ def _points(size: int) -> Array:
     return signs * 10 ** (decades + random.uniform(-2, 2, signs.shape))
 
 
+def is_smooth(function: ca.Function) -> bool:
+    """Whether it has neither a jump nor a kink."""
+    rough = {*_JUMPS, ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
+    return rough.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
+
+
 def switched_by(function: ca.Function) -> set[tuple[int, int]]:
     """The (argument, entry) pairs that feed a comparison, a sign or a rounding: a jump."""
     sources: dict[int, set[tuple[int, int]]] = {}
