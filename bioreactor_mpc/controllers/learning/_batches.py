@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ..._checks import Array
 from ..._errors import SolverError
@@ -47,16 +48,19 @@ def input_costs(horizon: int, change_weight: float, move_weight: float) -> Array
 
 def solve_plans(hessian: Array, right: Array) -> Array:
     """The solution of ``hessian @ x = right``, for one system or a stack, with its check."""
-    try:
-        solution = np.asarray(np.linalg.solve(hessian, right), dtype=float)
+    solution = np.empty(right.shape)
+    for k in np.ndindex(hessian.shape[:-2]):
+        # By Cholesky's method, which even in this loop is quicker than NumPy's solve on a stack.
+        _, solution[k], failed = dposv(hessian[k].T, right[k])
+        if failed:
+            break
+    else:
         residual, size = (
             np.einsum("...ij,...ij->...j", part, part)
             for part in (hessian @ solution - right, right)
         )
         if (residual <= 1e-12 * size).all() and np.isfinite(size).all():
             return solution
-    except np.linalg.LinAlgError:
-        pass
     raise SolverError(
         "the equations for the best inputs have no accurate solution.",
         "Raise change_weight, or shorten the horizon if the model is unstable.",

@@ -217,12 +217,14 @@ def _responses(A: Array, B: Array, C: Array, horizon: int) -> tuple[Array, Array
     F = np.empty((count, horizon, size))
     # pulses[s, j] is the output at s + j + 1 after a unit input at s; the last column stays 0.
     pulses = np.zeros((total, horizon + 1))
-    rows = C[1:]  # C[s + j + 1] A[s + j] ... A[s + 1], for each s
+    # The samples s stand last, where NumPy is quickest, and one product serves both A and B.
+    both = np.dstack([A, B]).transpose(1, 2, 0).copy()
+    rows = C[1:].T.copy()  # C[s + j + 1] A[s + j] ... A[s + 1], for each s
     for j in range(horizon):
-        pulses[: len(rows), j] = np.einsum("si,si->s", rows, B[: len(rows)])
-        rows = np.einsum("si,sik->sk", rows, A[: len(rows)])
-        F[:, j] = rows[:count]
-        rows = rows[1:]
+        left = rows.shape[1]
+        product = np.einsum("is,iks->ks", rows, both[..., :left])
+        pulses[:left, j], F[:, j] = product[-1], product[:-1, :count].T
+        rows = product[:-1, 1:]
     output, move = np.indices((horizon, horizon))
     places = move * (horizon + 1) + np.where(output >= move, output - move, horizon)
     windows = sliding_window_view(pulses.ravel(), horizon * (horizon + 1))
