@@ -1,6 +1,6 @@
 """Solving a small semidefinite program from the answer to the last, which Clarabel cannot do.
 
-The method is the interior-point one, with Mehrotra's predictor and corrector. Each block has a
+The method is the interior-point one, with Mehrotra's second-order correction. Each block has a
 slack S, which is its matrix at x, and a multiplier Z. Newton's method follows S Z = μ I towards
 μ = 0, where x is the optimum. A start near the answer saves a third of the steps, and
 dense algebra makes each of them cheaper.
@@ -19,7 +19,8 @@ _TOLERANCE = 1e-8  # Clarabel's own, for the equations and for the gap to the le
 # Where many x are optimal, a start this far inside leads to the middle of them, as Clarabel's does.
 # From nearer to the boundary, the choice would wander from one answer to the next.
 _FIRST_MU = 1e-3
-_STRIDE = 0.9  # the share of the way to the boundary that a step may go
+_STRIDES = 0.9, 0.98  # how much of the way to the boundary a step goes, after a short or a full one
+_MOST_SHRINKING = 0.02  # of μ in one step
 _STEPS = 20  # about as many as from nothing
 _MOST_ENTRIES = 2e6  # beyond this, Clarabel's sparse algebra may be the quicker
 
@@ -55,6 +56,7 @@ def _follow(
     """Newton's steps from x and the `pair` of S and Z, which stay positive definite."""
     (count, n, _), flat = constant.shape, slopes.reshape(-1, len(x))
     half, scaled = np.empty((2, count, n, n, len(x)))
+    length = _STRIDES[0]  # of the last step, as a share of Newton's
     for _ in range(_STEPS):
         (S, Z), roots = pair, np.linalg.cholesky(pair)
         missed, gap = constant + (flat @ x).reshape(S.shape) - S, np.vdot(S, Z)
@@ -71,19 +73,20 @@ def _follow(
         # The answer is seldom unique, and without a trifle on the diagonal the last steps fail.
         newton = columns.T @ columns * (1 + 1e-15 * np.eye(len(x)))
 
-        # The predictor aims at S Z = 0. How far it gets tells the corrector which μ to aim at.
+        # The shorter the last step fell, the less μ shrinks. A smaller gap than is needed would
+        # only let rounding spoil the equations.
+        mu = max(gap * max(1 - length, _MOST_SHRINKING), _TOLERANCE / 2) / (count * n)
+        # The predictor aims at S Z = 0. The corrector adds the product that Newton leaves out.
         aim = 0 * S
-        for stride in 1.0, _STRIDE:
+        for _ in "predictor", "corrector":
             pull = (S_inverse @ (aim - missed @ Z)).ravel() @ flat - cost
             dx = np.linalg.solve(newton, pull)
             dS = missed + (flat @ dx).reshape(S.shape)
             dZ = S_inverse @ (aim - dS @ Z) - Z
             change = np.array([dS, (dZ + dZ.swapaxes(-1, -2)) / 2])
-            least = np.linalg.eigvalsh(inverses @ change @ inverses.swapaxes(-1, -2))
-            lengths = 1 / np.maximum(1, -least.min(axis=(1, 2)) / stride)
-            reached = pair + lengths[:, None, None, None] * change
-            # A smaller gap than is needed would only let rounding spoil the equations.
-            mu = max(np.vdot(*reached) ** 2 / gap, _TOLERANCE / 2) / (count * n)
             aim = mu * np.eye(n) - change[0] @ change[1]
-        x, pair = x + lengths[0] * dx, reached
+        least = np.linalg.eigvalsh(inverses @ change @ inverses.swapaxes(-1, -2)).min(axis=(1, 2))
+        lengths = 1 / np.maximum(1, -least / np.interp(length, (0, 1), _STRIDES))
+        x, pair = x + lengths[0] * dx, pair + lengths[:, None, None, None] * change
+        length = lengths.min()
     return None
