@@ -2,6 +2,7 @@ title: Bioreactor MPC
 author: the Bioreactor MPC contributors
 copyright: "2026"
 only_build_toc_files: true
+exclude_patterns: [.venv, .git, "*_cache"] # or they are searched for pages
 bibtex_bibfiles: [book/references.bib]
 
 repository:
@@ -50,7 +51,7 @@ sphinx:
       - book._ext
     project: Bioreactor MPC
     language: en
-    include_patterns: ["book/**"] # or .venv is searched for pages
+    include_patterns: ["book/**"]
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_context: { default_mode: auto }

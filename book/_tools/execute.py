@@ -77,17 +77,18 @@ def refresh(paths: Sequence[Path]) -> None:
 def jobs_for(paths: Sequence[Path], module: str) -> list[jobs.Job]:
     """A job for each notebook, which hands it and its place in the cache to `module`."""
     last = [path for path in paths if sources.reads_ledgers(path)]
-    # The longest should start first. Those are the notes, whose verdicts also serve the lessons,
-    # and then the later chapters.
+    # The longest should start first. Those are the notes, whose verdicts also serve the other
+    # pages, and then the later chapters.
+    notes = [path.name for path in paths if path.stem.endswith("-notes")]
     first = [path for path in reversed(paths) if path not in last]
-    first.sort(key=lambda path: not path.stem.endswith("-notes"))
+    first.sort(key=lambda path: path.name not in notes)
     cores_each = cpu_count() // max(min(len(first), jobs.at_once()), 1)
     return [
         jobs.Job(
             path.name,
             [module, str(path), str(_entry(path))],
             {"LOKY_MAX_CPU_COUNT": str(cores_each)},
-            after=[other.name for other in first] if path in last else (),
+            after=notes if path in last else (),
         )
         for path in (*first, *last)
     ]
@@ -118,9 +119,13 @@ def _entry(path: Path) -> Path:
 def run_into_cache(path: Path, entry: Path, runner: Runner) -> None:
     """Have `runner` fill in the outputs of the notebook's code cells, and keep them."""
     cells = sources.code_cells(sources.read(path))
-    # The package that runs must be the one whose digest names the folder.
-    ledgers = entry.parent / "ledgers"
-    runner(cells, {STATIC: "1", LEDGER_FOLDER: str(ledgers), "PYTHONPATH": str(ROOT)})
+    environment = {
+        STATIC: "1",
+        LEDGER_FOLDER: str(entry.parent / "ledgers"),
+        "PYTHONPATH": str(ROOT),  # the package whose digest names the folder
+        "PYTHONSTARTUP": str(Path(__file__).with_name("kernel_startup.py")),
+    }
+    runner(cells, environment)
     entry.parent.mkdir(parents=True, exist_ok=True)
     write_whole(entry, json.dumps([cell.outputs for cell in cells]))
 
