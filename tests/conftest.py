@@ -1,5 +1,6 @@
 """What tests in several folders share: the rule on skips, and a small book to try the tools on."""
 
+import atexit
 import compileall
 import copy
 import gc
@@ -17,6 +18,7 @@ WINDOWS = os.name == "nt"
 
 # At the usual 700, a seventh of some tests' time goes on searching the libraries for garbage.
 gc.set_threshold(20_000)
+atexit.register(gc.freeze)  # and the search at exit takes a second
 
 
 def pytest_sessionfinish(session):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import gc
 import signal
 import sys
@@ -53,6 +54,7 @@ def main() -> None:
     # So that being terminated, like Ctrl-C, stops the kernels and removes unfinished output.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     gc.set_threshold(20_000)  # Sphinx keeps most objects, so frequent collections only cost time
+    atexit.register(gc.freeze)
     try:
         print(_do(_parser().parse_args()))
     except (BookError, OSError) as error:

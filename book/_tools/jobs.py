@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 import subprocess
 import sys
@@ -55,6 +56,8 @@ def at_once() -> int:
 
 def run_all(jobs: Sequence[Job]) -> list[str]:
     """Run the jobs, print the output of each as it ends, and name those that did not succeed."""
+    if jobs:  # Each imports the package, and Python may have been told to keep no bytecode.
+        compileall.compile_dir(ROOT / "bioreactor_mpc", quiet=1)
     waiting = list(jobs)
     failed: list[str] = []
     running: list[_Process] = []

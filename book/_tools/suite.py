@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import compileall
 from collections.abc import Sequence
 
 from . import execute, sources
@@ -21,8 +20,6 @@ def test(parts: Sequence[str]) -> None:
     """Run the named parts, or all. "site" and "student" first bring the site up to date."""
     if unknown := [part for part in parts if part not in PARTS]:
         raise BookError(f"There is no part {unknown[0]!r}. On offer: {', '.join(PARTS)}.")
-    # Some fifty processes import the package, and Python may have been told to keep no bytecode.
-    compileall.compile_dir(sources.ROOT / "bioreactor_mpc", quiet=1)
     if failed := run_all(jobs_for(parts or PARTS)):
         raise BookError(f"Failed: {', '.join(failed)}.")
 

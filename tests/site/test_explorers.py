@@ -133,6 +133,7 @@ def test_a_key_plays_a_plan_from_start_to_end_and_pauses_it(visit, built_small_b
     explorer = tab.locator(".explorer").first
     button, handle = explorer.get_by_role("button"), explorer.get_by_role("slider")
     opening = shown(explorer)
+    tab.evaluate("() => { const real = setInterval; setInterval = (f, ms) => real(f, ms / 10) }")
     # In one go, so that no frame can pass in between.
     button.evaluate("(button) => { button.click(); button.click() }")
     tab.wait_for_selector(".explorer[data-scene='0']")
