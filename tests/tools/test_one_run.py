@@ -7,7 +7,8 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook
 
-from book._tools import folders, sources, suite
+from bioreactor_mpc import papers
+from book._tools import execute, folders, sources, suite
 
 SPECIMEN = "book/specimen.ipynb"
 UNCHANGED = "Nothing has changed"
@@ -70,6 +71,12 @@ def test_every_notebook_is_tested_before_the_site_is_built():
     jobs = {job.name: job for job in suite.jobs_for(suite.PARTS)}
     assert sorted(jobs["book"].after) == sorted(p.name for p in sources.ROOT.glob("book/*.ipynb"))
     assert {jobs[name].command[0] for name in jobs["book"].after} == {"book._tools.validate"}
+
+
+def test_the_scorecard_waits_for_every_notebook_that_leaves_a_ledger():
+    jobs = {job.name: job for job in execute.jobs_for(sources.notebooks(), "any")}
+    notes = {f"{name}-notes.ipynb" for name in papers.names()}
+    assert set(jobs["scorecard.ipynb"].after) == set(jobs["index.ipynb"].after) == notes
 
 
 def test_a_site_is_rebuilt_only_after_a_change(small_book, built_small_book):
