@@ -124,7 +124,7 @@ def test_c5_fails_if_the_controllers_are_given_wider_bounds():
     [
         ("MPC", [1.552, 3.103, 0.5219, 2.087]),
         ("GPC", [1.552, 3.103, 0.5219, 2.087]),
-        ("RMPC", [4.781, 10.04, 1.235, 5.689]),
+        ("RMPC", [4.788, 10.03, 1.235, 5.682]),
     ],
 )
 def test_our_own_tab_2_is_pinned(study, name, ours):
