@@ -120,8 +120,9 @@ def _points(size: int) -> Array:
 
 
 def is_smooth(function: ca.Function) -> bool:
-    """Whether it has neither a jump nor a kink."""
-    rough = {*_JUMPS, ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
+    """Whether it has neither a jump nor a kink, nor calls a function that may hide one."""
+    rough = {*_JUMPS, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2, ca.OP_CALL}
+    rough |= {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
     return rough.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
 
 
