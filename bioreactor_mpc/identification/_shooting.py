@@ -14,7 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from ..models import Symbolic, runge_kutta
-from ..solvers import Buffered, integrated, integrator
+from ..solvers import Buffered, integrated, integrator, operations
 from ._runs import Experiment
 
 _ACCURACY = 1e-8
@@ -112,7 +112,7 @@ class _Copies:
         self._p, self.size = ca.SX.sym("p", len(model.parameters), copies), ca.SX.sym("size", n)
         self.data = ca.veccat(self._p, self.size)
         self.time, self.length = ca.SX.sym("time"), ca.SX.sym("length")
-        used = {f.instruction_id(i) for f in (model.f, model.h) for i in range(f.n_instructions())}
+        used = {*operations(model.f), *operations(model.h)}
         # A state that runs out may end a rounding error below zero, where a root has no value.
         raised = ca.if_else(self.x > -100 * _ACCURACY, ca.fmax(self.x, 1e-20), self.x)
         self._states = ca.vertsplit(raised if used & _ROOTS else self.x, n)

@@ -14,6 +14,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import SettingsError
+from ..solvers import operations
 
 _ADVICE = "Use numpy's functions (np.exp, np.fmax), not math's, and no `if` on a signal."
 _JUMPS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
@@ -123,7 +124,7 @@ def is_smooth(function: ca.Function) -> bool:
     """Whether it has neither a jump nor a kink, nor calls a function that may hide one."""
     rough = {*_JUMPS, ca.OP_COPYSIGN, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2, ca.OP_CALL}
     rough |= {ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN}
-    return rough.isdisjoint(map(function.instruction_id, range(function.n_instructions())))
+    return rough.isdisjoint(operations(function))
 
 
 def switched_by(function: ca.Function) -> set[tuple[int, int]]:

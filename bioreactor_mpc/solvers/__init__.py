@@ -2,6 +2,7 @@
 
 from ._buffers import Buffered as Buffered
 from ._buffers import Rollout as Rollout
+from ._buffers import operations as operations
 from ._buffers import side_by_side as side_by_side
 from ._collocation import Problem as Problem
 from ._exponential import exponential as exponential

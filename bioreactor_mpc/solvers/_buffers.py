@@ -90,6 +90,11 @@ class Rollout(Buffered):
         return slots, results
 
 
+def operations(function: ca.Function) -> list[int]:
+    """The steps of a scalar graph in order, as codes such as ``casadi.OP_SQRT``."""
+    return [function.instruction_id(k) for k in range(function.n_instructions())]
+
+
 def side_by_side(function: ca.Function, samples: int) -> ca.Function:
     """``function.map(samples)``, for a scalar graph whose arguments and results are dense columns.
 
@@ -99,15 +104,14 @@ def side_by_side(function: ca.Function, samples: int) -> ca.Function:
     """
     if samples < _FEW_SAMPLES or function.n_instructions() > _MOST_OPERATIONS:
         return function.map(samples)
-    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if ca.OP_CALL in operations:
+    if ca.OP_CALL in (steps := operations(function)):
         return function.map(samples)
     arguments = [ca.MX.sym(name, function.numel_in(name), samples) for name in function.name_in()]
     given = [ca.horzsplit(argument.T) for argument in arguments]
     results = [[None] * function.numel_out(name) for name in function.name_out()]
     column = ca.Sparsity.dense(samples)
     held: dict[int, ca.MX] = {}  # what each of the interpreter's registers holds
-    for k, operation in enumerate(operations):
+    for k, operation in enumerate(steps):
         reads, writes = function.instruction_input(k), function.instruction_output(k)
         if operation == ca.OP_OUTPUT:
             results[writes[0]][writes[1]] = ca.MX(column, held[reads[0]])  # spreads a constant
