@@ -1,9 +1,7 @@
 """What tests in several folders share: the rule on skips, and a small book to try the tools on."""
 
-import atexit
 import compileall
 import copy
-import gc
 import os
 import shutil
 import subprocess
@@ -12,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
+from book._tools import garbage
+
 ROOT = Path(__file__).resolve().parents[1]
 LAB_DATA = "BIOREACTOR_MPC_LAB_DATA"
 WINDOWS = os.name == "nt"
 
-# At the usual 700, a seventh of some tests' time goes on searching the libraries for garbage.
-gc.set_threshold(20_000)
-atexit.register(gc.freeze)  # and the search at exit takes a second
+garbage.collect_less()
 
 
 def pytest_sessionfinish(session):

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import atexit
-import gc
 import signal
 import sys
 from pathlib import Path
 
-from . import build, editions, suite
+from . import build, editions, garbage, suite
 from .sources import BUILD, BookError
 
 
@@ -53,8 +51,7 @@ def _do(given: argparse.Namespace) -> str:
 def main() -> None:
     # So that being terminated, like Ctrl-C, stops the kernels and removes unfinished output.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    gc.set_threshold(20_000)  # Sphinx keeps most objects, so frequent collections only cost time
-    atexit.register(gc.freeze)
+    garbage.collect_less()
     try:
         print(_do(_parser().parse_args()))
     except (BookError, OSError) as error:

@@ -29,7 +29,7 @@ from nbformat import NotebookNode
 from bioreactor_mpc._environment import AS_PUBLISHED, LEDGER_FOLDER, STATIC
 from bioreactor_mpc._files import write_whole
 
-from . import folders, jobs, sources
+from . import folders, garbage, jobs, sources
 from .sources import BUILD, ROOT, BookError
 
 _CELL_SECONDS = 1800
@@ -123,7 +123,7 @@ def run_into_cache(path: Path, entry: Path, runner: Runner) -> None:
         STATIC: "1",
         LEDGER_FOLDER: str(entry.parent / "ledgers"),
         "PYTHONPATH": str(ROOT),  # the package whose digest names the folder
-        "PYTHONSTARTUP": str(Path(__file__).with_name("kernel_startup.py")),
+        "PYTHONSTARTUP": garbage.__file__,
     }
     runner(cells, environment)
     entry.parent.mkdir(parents=True, exist_ok=True)

@@ -1,11 +1,15 @@
-"""Run first in each kernel of the build, so that less time goes on looking for garbage.
+"""Less time spent on looking for garbage: in the tools, the tests and the build's kernels."""
 
-The libraries' objects never are garbage. Searching them takes a second, and another at exit.
-"""
 
-import atexit
-import gc
+def collect_less() -> None:
+    """Searching the libraries' objects, which never are garbage, takes seconds, and one at exit."""
+    # Imported here, or a notebook could use them without an import.
+    import atexit
+    import gc
 
-gc.set_threshold(20_000)
-atexit.register(gc.freeze)
-del atexit, gc  # or a notebook could use them without an import
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+
+
+if __name__ == "__main__":  # as a kernel's PYTHONSTARTUP
+    collect_less()
